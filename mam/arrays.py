@@ -1,0 +1,12 @@
+"""Array types and floating-point constants."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+EPS = 2.0**-52
+# Kernels flush smaller values to zero: subnormal arithmetic is slow and has no relative accuracy.
+TINY = 1e-300

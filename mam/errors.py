@@ -1,0 +1,21 @@
+"""The errors that both packages raise."""
+
+
+class MamError(Exception):
+    """Base of every error that names a cause in the model or chain."""
+
+
+class InvalidModelError(MamError, ValueError):
+    """The input does not describe a model or a chain."""
+
+
+class UnstableError(MamError):
+    """There is no steady state."""
+
+
+class ConvergenceError(MamError):
+    """The requested accuracy was not reached."""
+
+
+class LimitError(MamError):
+    """The job is larger than a documented limit."""

@@ -1,0 +1,29 @@
+"""The one decorator through which every kernel is compiled."""
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+def _compile(function: Function, fastmath: set[str] | bool) -> Function:
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    # Numba's cache key ignores bounds checking, so a checked run would load, or leave behind, the wrong code.
+    if not (numba.config.BOUNDSCHECK or numba.config.DISABLE_JIT):
+        try:
+            dispatcher.enable_caching()
+        except RuntimeError:  # No cache folder is writable: compile in each process instead.
+            return cast(Function, dispatcher)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, without the GIL, in strict IEEE arithmetic."""
+    return _compile(function, False)
+
+
+def summing_kernel(function: Function) -> Function:
+    """Like `kernel`, but sums may be reordered, so that they vectorize. For sums of terms of one sign."""
+    return _compile(function, {"reassoc", "contract"})
