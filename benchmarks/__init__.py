@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy, beside SciPy scripts and other libraries."""
