@@ -1,0 +1,1 @@
+"""Chains given by one finite matrix."""

@@ -1,0 +1,159 @@
+"""A finite Markov chain, dense or sparse, in discrete or continuous time."""
+
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mam.arrays import Floats
+from mam.checks import Time, check_tol
+from mam.errors import InvalidModelError
+from mam.finite import passage
+from mam.finite.classes import CommunicatingClass, Partition
+from mam.finite.long_run import long_run, require_one_closed_class
+from mam.finite.matrix import split, square
+from mam.finite.probabilities import StateProbabilities
+from mam.finite.states import StateSpace
+from mam.finite.uniformization import Evolution, check_times, evolve
+from mam.linalg.solvers import Method, check_method
+from mam.linalg.sparse import Sparse, compressed, divide_rows, total_rates
+from mam.results import require_accuracy
+
+_TRANSIENT_TOL = 1e-9
+
+
+class MarkovChain:
+    """The chain of a square matrix of probabilities, or of a generator. Rows are "from" and columns are "to".
+
+    `states` names the rows; by default they are 0, 1, 2, ... `time` is read off the row sums unless given. With
+    `time="continuous"` the whole diagonal may be left at zero.
+
+    Wherever a `start` is asked for, give a state, a mapping from states to probabilities, or a probability per state.
+    """
+
+    def __init__(self, matrix: Any, states: Iterable[Hashable] | None = None, time: Time | None = None) -> None:
+        matrix = square(matrix)
+        self._space = StateSpace(states, matrix.shape[0])
+        self._rates, self._diagonal, self.time = split(matrix, time, self._space.name_row)
+
+    @property
+    def states(self) -> Sequence[Any]:
+        return self._space.names
+
+    @property
+    def matrix(self) -> Sparse:
+        """The transition matrix or generator, as a scipy CSR array."""
+        return compressed(self._rates + scipy.sparse.diags_array(self._diagonal))
+
+    @cached_property
+    def _partition(self) -> Partition:
+        return Partition(self._rates)
+
+    def stationary(self, start: Any = None, *, method: Method = "auto", tol: float | None = None) -> StateProbabilities:
+        """The long-run share of time in each state. It needs a `start` only if there are several closed classes.
+
+        `method` is "dense", "banded", "sparse" (all GTH elimination) or "iterative". `tol` bounds the sum of the
+        absolute errors; by default elimination is exact but for rounding, and iteration reaches 1e-10.
+        """
+        check_method(method)
+        check_tol(tol)
+        if start is None:
+            require_one_closed_class(self._partition, self._space, "Pass start= to stationary().")
+        initial = None if start is None else self._space.distribution(start)
+        result = long_run(self._rates, self._partition, initial, method, tol)
+        require_accuracy(result.error, tol, "rounding allows no better")
+        title = "Stationary distribution"
+        return StateProbabilities(title, self._space, result.probabilities, result.error, result.diagnostics)
+
+    def transient(self, t: Any, start: Any, *, tol: float = _TRANSIENT_TOL) -> StateProbabilities:
+        """The distribution at time `t`, or after `t` steps. An array of times is done in one pass."""
+        times = check_times(t, self.time)
+        result = self._evolve(times, start, tol, average=False)
+        probabilities = result.vectors.reshape(*times.shape, len(self.states))
+        return StateProbabilities(
+            "Transient distribution", self._space, probabilities, result.error, result.diagnostics
+        )
+
+    def accumulated_reward(self, t: Any, start: Any, reward: Any, *, tol: float = _TRANSIENT_TOL) -> Any:
+        """The mean reward earned up to time `t`, or in steps 0 to `t` - 1, at the rate `reward(state)`.
+
+        `reward` may also give one value per state. The error is at most `tol * t` times the largest reward.
+        """
+        times = check_times(t, self.time)
+        result = self._evolve(times, start, tol, average=True)
+        spent = (result.vectors * times.reshape(-1, 1)).reshape(*times.shape, len(self.states))
+        visited = result.vectors.any(axis=0)
+        total = np.tensordot(spent[..., visited], self._space.values(reward, visited), 1)
+        return total if total.ndim else float(total)
+
+    def _evolve(self, times: Floats, start: Any, tol: float, *, average: bool) -> Evolution:
+        check_tol(tol)
+        initial = self._space.distribution(start)
+        result = evolve(
+            self._rates,
+            self._diagonal,
+            self.time,
+            initial,
+            times.ravel(),
+            average=average,
+            limit=lambda: long_run(self._rates, self._partition, initial, "auto", None),
+            tol=tol or _TRANSIENT_TOL,
+        )
+        require_accuracy(result.error, tol, f"rounding adds up over {result.diagnostics.iterations:,} steps")
+        return result
+
+    def first_passage(self, targets: Any, *, method: Method = "auto", tol: float | None = None) -> passage.Passage:
+        """From every state, the probability of reaching `targets` and the mean time to do so (0 from a target).
+
+        `targets` is a state, a collection of states, or a function that is true on them.
+        """
+        check_method(method)
+        check_tol(tol)
+        return passage.first_passage(self._rates, self.states, self._space.subset(targets), method, tol)
+
+    def absorption(self, *, method: Method = "auto", tol: float | None = None) -> passage.Passage:
+        """From every state, the probability of ending in each closed class, and the mean time to enter any."""
+        check_method(method)
+        check_tol(tol)
+        return passage.absorption(self._rates, self.states, self._partition, method, tol)
+
+    def classes(self) -> list[CommunicatingClass]:
+        """The communicating classes, in the order of their first states."""
+        partition, names = self._partition, self.states
+        periods = partition.periods(self._rates, self._diagonal) if self.time == "discrete" else 0 * partition.sizes
+        return [
+            CommunicatingClass(tuple(names[i] for i in partition.members(label).tolist()), closed, period or None)
+            for label, (closed, period) in enumerate(zip(partition.closed.tolist(), periods.tolist(), strict=True))
+        ]
+
+    @property
+    def period(self) -> int:
+        """The least common multiple of the periods of the closed classes: 1 if the distribution always converges."""
+        if self.time == "continuous":
+            raise InvalidModelError("a chain in continuous time has no period; its jump_chain() has one.")
+        return math.lcm(
+            *np.unique(self._partition.periods(self._rates, self._diagonal)[self._partition.closed]).tolist()
+        )
+
+    def jump_chain(self) -> "MarkovChain":
+        """The chain seen only when it changes state. An absorbing state stays where it is."""
+        leaving = total_rates(self._rates)
+        matrix = divide_rows(self._rates, leaving) + scipy.sparse.diags_array((leaving == 0).astype(float))
+        return MarkovChain(matrix, None if isinstance(self.states, range) else self.states, "discrete")
+
+    def to_networkx(self) -> Any:
+        """A `networkx.DiGraph` on the states, with each rate or probability as the `weight` of its edge."""
+        import networkx
+
+        edges, names = (self.matrix if self.time == "discrete" else self._rates).tocoo(), self.states
+        graph = networkx.DiGraph(time=self.time)
+        graph.add_nodes_from(names)
+        entries = zip(edges.row.tolist(), edges.col.tolist(), edges.data.tolist(), strict=True)
+        graph.add_weighted_edges_from((names[i], names[j], weight) for i, j, weight in entries if weight)
+        return graph
+
+    def __repr__(self) -> str:
+        return f"<MarkovChain: {len(self.states):,} states, {self._rates.nnz:,} transitions, {self.time} time>"

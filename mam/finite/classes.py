@@ -1,0 +1,66 @@
+"""The class structure of a chain. It uses scipy's graph routines, which take millions of states in a second."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
+
+from mam.arrays import Bools, Floats, Ints
+from mam.linalg.sparse import Sparse, compressed, from_entries, source_of_entries
+
+
+@dataclass(frozen=True)
+class CommunicatingClass:
+    """States that all reach each other. `period` is None in continuous time, and for a state that never returns."""
+
+    states: tuple[Any, ...]
+    closed: bool
+    period: int | None
+
+
+class Partition:
+    """`labels` gives the class of each state, numbered by first state; `closed` tells which classes have no way out."""
+
+    def __init__(self, rates: Sparse) -> None:
+        size = rates.shape[0]
+        count, labels = (
+            (1, None) if rates.nnz == size * (size - 1) else connected_components(rates, connection="strong")
+        )
+        self.labels: Ints = np.zeros(size, np.int64)
+        self.closed: Bools = np.ones(count, bool)
+        if count > 1:
+            self.labels = np.argsort(np.argsort(np.unique(labels, return_index=True)[1]))[labels]
+            sources = self.labels[source_of_entries(rates)]
+            self.closed[sources[sources != self.labels[rates.indices]]] = False
+        self._members = np.argsort(self.labels, kind="stable")
+        self.sizes: Ints = np.bincount(self.labels)
+        self._begins = np.cumsum(self.sizes) - self.sizes
+
+    def members(self, label: int) -> Ints:
+        return self._members[self._begins[label] : self._begins[label] + self.sizes[label]]
+
+    def periods(self, rates: Sparse, stays: Floats) -> Ints:
+        """The period of each class in discrete time; 0 for a state that never returns."""
+        sources, targets = source_of_entries(rates), rates.indices
+        inside = self.labels[sources] == self.labels[targets]
+        sources, targets = sources[inside], targets[inside]
+        graph = from_entries(sources, targets, np.ones(len(sources)), len(stays))
+        depths = dijkstra(graph, indices=self._members[self._begins], min_only=True).astype(np.int64)
+        periods = np.zeros(len(self.sizes), np.int64)
+        np.gcd.at(periods, self.labels[sources], depths[sources] + 1 - depths[targets])
+        periods[self.labels[stays > 0]] = 1
+        return periods
+
+
+def reached_from(rates: Sparse, sources: Bools) -> Bools:
+    """The states to which a path leads from any of `sources`, themselves included."""
+    size, roots = len(sources), np.flatnonzero(sources)
+    graph = compressed(rates)
+    # One more state, with an edge to every source, lets a single search do.
+    indices, indptr = np.append(graph.indices, roots), np.append(graph.indptr, graph.nnz + len(roots))
+    graph = compressed(csr_array((np.ones(len(indices)), indices, indptr), shape=(size + 1, size + 1)))
+    reached = np.zeros(size + 1, bool)
+    reached[breadth_first_order(graph, size, return_predecessors=False)] = True
+    return reached[:size]

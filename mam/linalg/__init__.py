@@ -1,0 +1,1 @@
+"""Subtraction-free linear algebra on matrices of rates."""

@@ -1,0 +1,122 @@
+"""Dense M-matrices, inverted without subtraction (Grassmann, Taksar and Heyman).
+
+A matrix is given by its `rates` off the diagonal and by `exits`, its row sums: it is diag(exits + rates 1) - rates.
+The diagonal of `rates` is never read. Each pivot is a sum of rates, so every entry keeps its relative accuracy.
+
+Kernels in other files call these, and Numba's cache does not see that: clear `__pycache__` after editing this file.
+"""
+
+import numpy as np
+
+from mam.arrays import Floats
+from mam.jit import kernel, summing_kernel
+from mam.linalg.blas import multiply
+
+_PANEL = 32
+# Visits past this count could magnify what underflow has dropped into something that shows.
+MOST_VISITS = 1e200
+
+
+@summing_kernel
+def row_sums(matrix: Floats) -> Floats:
+    sums = np.empty(matrix.shape[0])
+    for i in range(matrix.shape[0]):
+        total = 0.0
+        for j in range(matrix.shape[1]):
+            total += matrix[i, j]
+        sums[i] = total
+    return sums
+
+
+@summing_kernel
+def _invert_panel(rates: Floats, exits: Floats) -> None:
+    """Gauss-Jordan elimination in place."""
+    size = len(exits)
+    row = np.empty(size)
+    for k in range(size):
+        pivot = exits[k]
+        for j in range(k + 1, size):
+            pivot += rates[k, j]
+        rates[k, k] = 1.0
+        scale = 1.0 / pivot
+        for j in range(size):
+            row[j] = rates[k, j] * scale
+        leaves = exits[k] * scale
+        for i in range(size):
+            weight = rates[i, k]
+            rates[i, k] = 0.0
+            exits[i] += weight * leaves
+            for j in range(size):
+                rates[i, j] += weight * row[j]
+        for j in range(size):
+            rates[k, j] = row[j]
+
+
+@summing_kernel
+def invert(rates: Floats, exits: Floats) -> None:
+    """Overwrite `rates` with the inverse, and `exits` with scratch. A singular matrix leaves inf or NaN."""
+    size = len(exits)
+    if size <= _PANEL:
+        _invert_panel(rates, exits)
+        return
+    for first in range(0, size, _PANEL):
+        width = min(_PANEL, size - first)
+        block, block_exits = np.empty((width, width)), np.empty(width)
+        for i in range(width):
+            total = exits[first + i]
+            for j in range(first + width, size):
+                total += rates[first + i, j]
+            block_exits[i] = total
+            for j in range(width):
+                block[i, j] = rates[first + i, first + j]
+                rates[first + i, first + j] = 1.0 if i == j else 0.0
+        _invert_panel(block, block_exits)
+        rows, columns = np.empty((width, size)), np.empty((size, width))
+        multiply(rows, block, rates[first : first + width], 0.0)
+        for i in range(width):
+            total = 0.0
+            for j in range(width):
+                total += block[i, j] * exits[first + j]
+            block_exits[i] = total
+        for i in range(size):
+            for j in range(width):
+                columns[i, j] = rates[i, first + j]
+                rates[i, first + j] = 0.0
+                exits[i] += columns[i, j] * block_exits[j]
+        multiply(rates, columns, rows, 1.0)
+        for i in range(width):
+            for j in range(size):
+                rates[first + i, j] = rows[i, j]
+
+
+def inverse(rates: Floats, exits: Floats) -> Floats:
+    result = np.array(rates, order="C")
+    invert(result, np.array(exits))
+    return result
+
+
+@kernel
+def balance(rates: Floats) -> Floats:
+    """The stationary vector of a small chain; NaN unless every state reaches state 0 readily."""
+    size = len(rates) - 1
+    times, exits = np.empty((size, size)), np.empty(size)
+    for i in range(size):
+        exits[i] = rates[i + 1, 0]
+        for j in range(size):
+            times[i, j] = rates[i + 1, j + 1]
+    invert(times, exits)
+    weights = np.zeros(size + 1)
+    weights[0] = 1.0
+    for i in range(size):
+        leaving = 0.0
+        for j in range(size):
+            weights[j + 1] += rates[0, i + 1] * times[i, j]
+            leaving += rates[i + 1, j + 1] if j != i else rates[i + 1, 0]
+        if not times[i, i] * leaving < MOST_VISITS:
+            weights[0] = np.nan
+    total = 0.0
+    for j in range(size + 1):
+        total += weights[j]
+    for j in range(size + 1):
+        weights[j] = weights[j] / total if total < np.inf else np.nan
+    return weights

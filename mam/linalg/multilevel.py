@@ -1,0 +1,180 @@
+"""Multilevel aggregation (Horton and Leutenegger) as the preconditioner of Anderson's iteration.
+
+Every level is a Markov chain, built without subtraction. States are merged only across strong flows, so the weak links
+of a stiff chain survive to a coarse level and are solved there, where plain sweeps would never see them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mam.arrays import EPS, Floats
+from mam.errors import ConvergenceError
+from mam.jit import kernel
+from mam.linalg.mmatrix import balance
+from mam.linalg.relaxation import sweep
+from mam.linalg.sparse import Indices, Sparse, arrays, compressed, from_entries, source_of_entries
+
+_COARSEST = 64
+_FLOOR = 1e-140  # Keeps every coarse rate positive.
+_WATCHED = 1e-30  # Probabilities above this must settle relative to their own size.
+_MEMORY = 12
+_GAIN = 30  # The fall in the residual between two checkpoints.
+_PATIENCE = 120  # Cycles allowed for one such fall.
+
+
+@kernel
+def _group(indptr: Indices, indices: Indices, flows: Floats) -> Indices:
+    """Pair each state with the free neighbour it trades most with; failing a strong one, join its strongest."""
+    groups, count = np.full(len(indptr) - 1, -1, np.int32), 0
+    for state in range(len(groups)):
+        if groups[state] >= 0:
+            continue
+        strongest, most, partner, most_free = state, 0.0, state, 0.0
+        for entry in range(indptr[state], indptr[state + 1]):
+            if flows[entry] > most:
+                strongest, most = indices[entry], flows[entry]
+            if flows[entry] > most_free and groups[indices[entry]] < 0:
+                partner, most_free = indices[entry], flows[entry]
+        if most_free >= 0.25 * most:
+            groups[state] = groups[partner] = count
+            count += 1
+        else:
+            groups[state] = groups[strongest]
+    return groups
+
+
+@kernel
+def _coarse_slots(
+    indptr: Indices, indices: Indices, groups: Indices, coarse_indptr: Indices, coarse: Indices
+) -> Indices:
+    """The entry of the coarse matrix to which each entry adds; -1 inside a group."""
+    slots = np.empty(len(indices), np.int32)
+    for state in range(len(groups)):
+        for entry in range(indptr[state], indptr[state + 1]):
+            low, high, wanted = coarse_indptr[groups[state]], coarse_indptr[groups[state] + 1], groups[indices[entry]]
+            while high - low > 1:
+                middle = low + (high - low) // 2
+                low, high = (middle, high) if coarse[middle] <= wanted else (low, middle)
+            slots[entry] = -1 if wanted == groups[state] else low
+    return slots
+
+
+@kernel
+def _merge(indices: Indices, rates: Floats, shares: Floats, slots: Indices, coarse: Floats) -> None:
+    for entry in range(len(coarse)):
+        coarse[entry] = 0.0
+    for entry in range(len(indices)):
+        if slots[entry] >= 0:
+            coarse[slots[entry]] += shares[indices[entry]] * rates[entry]
+
+
+def _between_groups(matrix: Sparse, values: Floats, groups: Indices) -> Sparse:
+    rows, columns = groups[source_of_entries(matrix)], groups[matrix.indices]
+    apart = rows != columns
+    return from_entries(rows[apart], columns[apart], values[apart], int(groups.max()) + 1)
+
+
+class _Level:
+    """A chain, stored by the rates into each state, and the coarser chains under it."""
+
+    def __init__(self, incoming: Sparse) -> None:
+        self.incoming = incoming
+        self._coarser: tuple[_Level, Indices, Indices] | None = None
+
+    def forget_groups(self) -> None:
+        self._coarser = None
+
+    def _coarsen(self, weights: Floats) -> "tuple[_Level, Indices, Indices]":
+        flows = self.incoming.copy()
+        flows.data *= weights[flows.indices]
+        flows = compressed(flows + flows.T)
+        pairs = _group(*arrays(flows))
+        flows = _between_groups(flows, flows.data, pairs)
+        groups = _group(*arrays(flows))[pairs] if flows.shape[0] > _COARSEST else pairs
+        coarse = _between_groups(self.incoming, self.incoming.data, groups)
+        slots = _coarse_slots(self.incoming.indptr, self.incoming.indices, groups, coarse.indptr, coarse.indices)
+        return _Level(coarse), groups, slots
+
+    def cycle(self, weights: Floats) -> Floats:
+        """A better stationary vector."""
+        size = len(weights)
+        if size <= _COARSEST:
+            order = np.argsort(-weights)
+            exact = balance(np.ascontiguousarray(self.incoming.toarray().T[np.ix_(order, order)]))
+            return np.maximum(exact[np.argsort(order)], _FLOOR)
+        leaving, inflow = self.incoming.T @ np.ones(size), np.zeros(size)
+        weights = weights.copy()
+        sweep(*arrays(self.incoming), leaving, inflow, weights, False)
+        weights = np.maximum(weights / weights.sum(), _FLOOR)
+        self._coarser = self._coarser or self._coarsen(weights)
+        coarser, groups, slots = self._coarser
+        masses = np.bincount(groups, weights)
+        shares = weights / masses[groups]
+        _merge(self.incoming.indices, self.incoming.data, shares, slots, coarser.incoming.data)
+        masses = coarser.cycle(masses)
+        if len(masses) > _COARSEST and coarser.incoming.nnz < 0.45 * self.incoming.nnz:
+            masses = coarser.cycle(masses)
+        weights = shares * masses[groups]
+        sweep(*arrays(self.incoming), leaving, inflow, weights, True)
+        return np.asarray(np.maximum(weights / weights.sum(), _FLOOR))
+
+
+class _Anderson:
+    """Mixes the latest steps of a fixed-point iteration so as to cancel their residuals."""
+
+    def __init__(self, size: int) -> None:
+        self._residuals, self._images = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
+        self._products = np.empty((_MEMORY, _MEMORY))
+        self._steps = 0
+
+    def mix(self, image: Floats, residual: Floats) -> Floats:
+        slot, self._steps = self._steps % _MEMORY, self._steps + 1
+        held = min(self._steps, _MEMORY)
+        self._residuals[slot], self._images[slot] = residual, image
+        self._products[slot, :held] = self._products[:held, slot] = self._residuals[:held] @ residual
+        norms = np.sqrt(self._products.diagonal()[:held])
+        cosines = self._products[:held, :held] / np.outer(norms, norms) + 1e-12 * np.eye(held)
+        mixture = np.linalg.solve(cosines, 1 / norms) / norms
+        return np.asarray(mixture / mixture.sum() @ self._images[:held])
+
+
+@dataclass(frozen=True)
+class Iterate:
+    probabilities: Floats
+    error: float
+    cycles: int
+
+
+def iterate(rates: Sparse, tol: float) -> Iterate:
+    """The stationary vector of an irreducible chain.
+
+    The error reported is the distance from the last checkpoint, whose residual was many times larger.
+    """
+    size = rates.shape[0]
+    top = _Level(compressed(rates.T / rates.data.max()))
+    weights = checkpoint = np.full(size, 1 / size)
+    mixer, target, cycles, waited = None, np.inf, 0, 0
+    while waited < _PATIENCE:
+        cycles, waited = cycles + 1, waited + 1
+        better = top.cycle(weights)
+        watched = better / (better + _WATCHED)
+        change = np.log(better / weights) * watched
+        residual = float(np.abs(change).max())
+        if not np.isfinite(residual):
+            break
+        if residual <= max(target, 64 * EPS):
+            error = float(np.abs(better - checkpoint).sum()) if residual > 64 * EPS else 64 * _GAIN * EPS
+            if error <= tol or residual <= 64 * EPS:
+                return Iterate(np.where(better > 2 * _FLOOR, better, 0.0), max(error, 64 * EPS), cycles)
+            checkpoint, target, waited = better, residual / _GAIN, 0
+        if cycles in (2, 6) or waited % 30 == 29:  # The groups were chosen from flows that have since changed.
+            top.forget_groups()
+            mixer = None
+        elif residual < 1:
+            mixer = mixer or _Anderson(size)
+            logs = np.log(better)
+            better *= np.exp(np.clip(mixer.mix(logs, change) - logs, -1, 1) * watched)
+            better /= better.sum()
+        weights = better
+    raise ConvergenceError(f"multilevel iteration stalled after {cycles} cycles with a change of {residual:.1e}")

@@ -1,0 +1,194 @@
+"""The two linear problems of a finite chain, and the choice of a method for them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal, TypeVar, get_args
+
+import numpy as np
+
+from mam.arrays import EPS, Floats, Ints
+from mam.checks import check_choice
+from mam.errors import ConvergenceError, LimitError
+from mam.jit import kernel
+from mam.linalg.banded import Band, narrowest_band
+from mam.linalg.dissection import dissect, single_group
+from mam.linalg.frontal import Fronts
+from mam.linalg.mmatrix import MOST_VISITS
+from mam.linalg.multilevel import iterate
+from mam.linalg.relaxation import solve_with_bound
+from mam.linalg.sparse import Indices, Sparse, arrays, divide_rows, total_rates
+from mam.results import Diagnostics
+
+Method = Literal["auto", "dense", "banded", "sparse", "iterative"]
+Plan = Band | Fronts | None
+Answer = TypeVar("Answer")
+
+MAX_STORAGE = 1e9  # Numbers that a direct method may hold: 8 GB.
+MAX_BAND_WORK = 2e11
+_WIDEST_SEPARATOR = 18_000
+_BLAS_GAIN = 50  # Multiplications in a dense front for the price of one in a band.
+_ITERATIVE_TOL = 1e-10
+_PASSAGE_TOL = 1e-8
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A stationary vector up to a factor, as `mantissas * 2 ** exponents`."""
+
+    mantissas: Floats
+    exponents: Ints
+    error: float
+    diagnostics: Diagnostics
+
+
+def normalize(mantissas: Floats, exponents: Ints) -> Floats:
+    fractions, powers = np.frexp(mantissas)
+    powers = powers + exponents
+    weights = np.ldexp(fractions, np.maximum(powers - powers[fractions > 0].max(), -2000))
+    return np.asarray(weights / weights.sum())
+
+
+def check_method(method: object) -> None:
+    check_choice(method, "method", get_args(Method))
+
+
+def _sparse_fronts(rates: Sparse, widest: float) -> Fronts | None:
+    tree = dissect(rates, int(min(widest, _WIDEST_SEPARATOR)))
+    return None if tree is None else Fronts(tree)
+
+
+def _affordable(plan: Plan) -> bool:
+    if isinstance(plan, Band):
+        return 2 * plan.storage <= MAX_STORAGE and plan.work <= MAX_BAND_WORK
+    return plan is not None and plan.storage <= MAX_STORAGE
+
+
+def _plans(rates: Sparse, method: Method) -> Iterator[tuple[str, Plan]]:
+    """The methods to try, best first. Each is prepared only when those before it have failed."""
+    size = rates.shape[0]
+    narrow = 1e6 + 20 * rates.nnz
+    if method == "iterative":
+        yield method, None
+    elif method != "auto":
+        plan: Plan = narrowest_band(rates, narrow) if method == "banded" else None
+        if method != "banded":
+            plan = Fronts(single_group(size)) if method == "dense" else _sparse_fronts(rates, np.inf)
+        if not _affordable(plan):
+            raise LimitError(f'method="{method}" needs over 8 GB, or hours, for these {size:,} states; use "auto".')
+        yield method, plan
+    else:
+        dense = Fronts(single_group(size)) if rates.nnz > size * size / 8 else None
+        # Only a matrix with an empty triangle can be that full and still have a narrow envelope.
+        band = narrowest_band(rates, narrow) if size < 150 or rates.nnz < 0.6 * size * size else None
+        if band is not None and band.work <= narrow and _affordable(band):
+            yield "banded", band
+            return
+        budget = 2e10 + 2e4 * rates.nnz  # About what iteration would cost.
+        fronts = dense or _sparse_fronts(rates, budget ** (1 / 3))
+        if band is not None and _affordable(band):
+            if _BLAS_GAIN * band.work <= (fronts.work if fronts else budget):
+                yield "banded", band
+                return
+        quick = fronts is not None and _affordable(fronts) and (dense is not None or fronts.work <= budget)
+        if not quick:
+            yield "iterative", None
+            fronts = fronts or _sparse_fronts(rates, np.inf)
+        if _affordable(fronts):
+            yield "dense" if dense else "sparse", fronts
+        band = band or narrowest_band(rates, narrow)
+        if _affordable(band):
+            yield "banded", band
+        if quick:
+            yield "iterative", None
+
+
+def _first_success(
+    rates: Sparse, method: Method, attempt: Callable[[Plan], Answer]
+) -> tuple[Answer, str, tuple[str, ...]]:
+    failures: list[str] = []
+    for name, plan in _plans(rates, method):
+        try:
+            return attempt(plan), name, tuple(failures)
+        except ConvergenceError as failure:
+            failures.append(f"{name}: {failure}")
+    way_out = "No other method fits in memory; pass a larger tol" if method == "auto" else 'Use method="auto"'
+    raise ConvergenceError(f"no answer for these {rates.shape[0]:,} states ({'; '.join(failures)}). {way_out}.")
+
+
+@kernel
+def _walk(indptr: Indices, indices: Indices, rates: Floats, totals: Floats, draws: Floats) -> int:
+    """Where a random walk ends: very likely a state that the chain visits often."""
+    state = 0
+    for draw in draws:
+        entry, left = indptr[state], draw * totals[state]
+        while entry < indptr[state + 1] - 1 and left > rates[entry]:
+            left -= rates[entry]
+            entry += 1
+        state = indices[entry]
+    return state
+
+
+def _anchored(rates: Sparse, fronts: Fronts) -> Floats:
+    """The time in each state between two visits to an anchor, which is chosen so that nothing overflows."""
+    size, totals = rates.shape[0], total_rates(rates)
+    if totals.min() < 1e-20 or totals.max() > 1e20:
+        scaled = _anchored(divide_rows(rates, totals), fronts)
+        return np.asarray(scaled / scaled.max() * (totals.min() / totals))
+    anchor = _walk(*arrays(rates), totals, np.random.default_rng(0).random(size))
+    vectors = np.array([np.zeros(size), totals])
+    vectors[0, anchor] = 1.0
+    # An exit from the anchor alone scales the stationary vector: all that enters leaves there, and the rest balances.
+    times, crowding = fronts.solve(rates, vectors[0] * totals, vectors, by_rows=True)
+    _require_range(crowding)
+    return np.asarray(times)
+
+
+def _require_range(visits: Floats) -> None:
+    if not visits.max() < MOST_VISITS:
+        raise ConvergenceError("parts of the chain reach each other with probabilities beyond the range of a double")
+
+
+def stationary_weights(rates: Sparse, method: Method, tol: float | None) -> Weights:
+    """Solve an irreducible chain, given by its rates off the diagonal."""
+    size = rates.shape[0]
+    level = np.zeros(size, np.int64)
+    if size == 1:
+        return Weights(np.ones(1), level, 0.0, Diagnostics("banded" if method == "auto" else method, 1, 0, 0.0))
+
+    def attempt(plan: Plan) -> tuple[Floats, Ints, float, int]:
+        if plan is None:
+            result = iterate(rates, tol or _ITERATIVE_TOL)
+            return result.probabilities, level, result.error, result.cycles
+        return *(plan.stationary() if isinstance(plan, Band) else (_anchored(rates, plan), level)), 0.0, 0
+
+    (mantissas, exponents, error, iterations), name, failures = _first_success(rates, method, attempt)
+    probabilities = normalize(mantissas, exponents)
+    outflow = probabilities * total_rates(rates)
+    residual = float(np.abs(probabilities @ rates - outflow).sum() / (outflow.sum() or 1.0))
+    # Rounding can build up along a path, but only across the states that hold the mass.
+    rounding = EPS * (16 + int(np.count_nonzero(probabilities > 1e-3 * probabilities.max())))
+    diagnostics = Diagnostics(name, size, iterations, residual, failures)
+    return Weights(mantissas, exponents, error or rounding, diagnostics)
+
+
+def totals_until_exit(
+    rates: Sparse, exits: Floats, rewards: Floats, method: Method, tol: float | None
+) -> tuple[Floats, float, Diagnostics]:
+    """From each state, the total of each row of `rewards`, earned per unit time until an exit; with its error."""
+    size, totals = len(exits), exits + total_rates(rates)
+
+    def attempt(plan: Plan) -> tuple[Floats, float, int]:
+        if plan is None:
+            return solve_with_bound(rates, exits, rewards, tol or _PASSAGE_TOL)
+        if isinstance(plan, Band):
+            return plan.solve(exits, rewards), EPS * (16 + size), 0
+        columns = np.vstack([rewards / totals, np.ones(size)])
+        solutions = plan.solve(divide_rows(rates, totals), exits / totals, columns, by_rows=False)
+        _require_range(solutions[-1])
+        return solutions[:-1], EPS * (16 + size), 0
+
+    (solutions, error, iterations), name, failures = _first_success(rates, method, attempt)
+    with np.errstate(invalid="ignore", over="ignore"):
+        gaps = np.abs(solutions - (rewards + (rates @ solutions.T).T) / totals) / solutions.max(axis=1, keepdims=True)
+    residual = float(gaps[np.isfinite(gaps)].max(initial=0.0))
+    return solutions, error, Diagnostics(name, size, iterations, residual, failures)
