@@ -1,0 +1,78 @@
+"""The coming arrivals of each kind of process."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from chains.simulation.draws import Generator, Stream, cumulative_rows
+from chains.simulation.kernels import walk_phases
+from mam.arrays import Floats
+
+BLOCK = 1 << 14
+
+
+class Arrivals(ABC):
+    """Blocks of arrivals with three rows: the gap before each, its size, and the phase of the process after it."""
+
+    def __init__(self) -> None:
+        self.streams: dict[str, Stream] = {}
+        self._ahead = np.empty((3, 0))
+
+    def peek(self) -> Floats:
+        if not self._ahead.size:
+            self._ahead = self._block()
+        return self._ahead
+
+    def advance(self, count: int) -> None:
+        self._ahead = self._ahead[:, count:]
+
+    @abstractmethod
+    def _block(self) -> Floats: ...
+
+
+class Renewal(Arrivals):
+    """Independent gaps, which are exponential if `interarrival` is given as a rate, and independent batch sizes."""
+
+    def __init__(self, interarrival: Any, batch: Any, generator: Generator) -> None:
+        super().__init__()
+        self._interarrival, self._generator = interarrival, generator
+        if hasattr(interarrival, "mean"):
+            self.streams["interarrival"] = Stream(interarrival, generator)
+        if batch is not None:
+            self.streams["batch"] = Stream(batch, generator)
+        self._count = BLOCK if batch is None else int(BLOCK / batch.mean) + 1
+
+    def _block(self) -> Floats:
+        block = np.zeros((3, self._count))
+        if "interarrival" in self.streams:
+            block[0] = self._take("interarrival")
+        else:
+            block[0] = self._generator.exponential(1 / self._interarrival, self._count)
+        block[1] = self._take("batch") if "batch" in self.streams else 1.0
+        return block
+
+    def _take(self, name: str) -> Floats:
+        draws = self.streams[name].peek(self._count)
+        self.streams[name].advance(self._count)
+        return draws
+
+
+class Markovian(Arrivals):
+    """A Markovian arrival process, whose matrix k holds the rates of jumps that bring k customers."""
+
+    def __init__(self, matrices: Floats, generator: Generator) -> None:
+        super().__init__()
+        rates = np.concatenate(list(matrices), axis=1)
+        np.fill_diagonal(rates, 0.0)
+        self._leaving, self._edges = rates.sum(axis=1), cumulative_rows(rates)
+        self._generator = generator
+        self._phase = 0
+
+    def _block(self) -> Floats:
+        outcomes = np.empty(BLOCK, dtype=np.int64)
+        walk_phases(self._edges, self._generator.random(BLOCK), self._phase, outcomes)
+        sizes, phases = np.divmod(outcomes, len(self._leaving))
+        gaps = self._generator.standard_exponential(BLOCK) / self._leaving[np.append(self._phase, phases[:-1])]
+        self._phase = int(phases[-1])
+        return np.array([gaps, sizes, phases])

@@ -1,0 +1,108 @@
+"""Random draws from the fields of a distribution, by NumPy's and SciPy's own generators."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mam.arrays import Floats
+from mam.errors import InvalidModelError, LimitError
+
+Generator = np.random.Generator
+
+MAX_PHASE_CHANGES = 20_000
+_POWERS = 6
+
+
+def sample(law: Any, generator: Generator, count: int) -> Floats:
+    """Independent draws of a time or a batch size. None stands for no time at all."""
+    if law is None:
+        return np.zeros(count)
+    if isinstance(law, Mapping):
+        return _pick(generator, list(law), list(law.values()), count)
+    for kind in type(law).__mro__:
+        if kind.__name__ in _SAMPLERS:
+            return np.asarray(_SAMPLERS[kind.__name__](law, generator, count), dtype=float)
+    raise InvalidModelError(f"the simulator cannot draw from {law!r}; give it as a scipy distribution.")
+
+
+class Stream:
+    """Draws that a kernel takes in order. It looks at more than it will use, and then says how many it used."""
+
+    def __init__(self, law: Any, generator: Generator) -> None:
+        self.law = law
+        self._generator = generator
+        self._ahead = np.empty(0)
+        self._unit = getattr(law, "mean", 0.0) or 1.0
+        self._power_sums = np.zeros(_POWERS + 1)
+
+    def peek(self, count: int) -> Floats:
+        if count > self._ahead.size:
+            self._ahead = np.append(self._ahead, sample(self.law, self._generator, count - self._ahead.size))
+        return self._ahead[:count]
+
+    def advance(self, count: int) -> None:
+        used, self._ahead = self._ahead[:count] / self._unit, self._ahead[count:]
+        powers = np.ones(count)
+        for order in range(_POWERS + 1):
+            self._power_sums[order] += powers.sum()
+            powers *= used
+
+    def sample_moments(self) -> tuple[int, Floats]:
+        """How many draws were used, and their moments from order 0 on, in units of the law's mean."""
+        return int(self._power_sums[0]), self._power_sums / max(self._power_sums[0], 1.0)
+
+
+def cumulative_rows(rates: Floats) -> Floats:
+    """For each row, the edges that cut the unit interval in proportion to its rates."""
+    sums = np.cumsum(rates, axis=1)
+    return np.asarray(sums / sums[:, -1:])
+
+
+def _pick(generator: Generator, values: Any, weights: Any, count: int) -> Floats:
+    return generator.choice(np.asarray(values, dtype=float), count, p=np.divide(weights, math.fsum(weights)))
+
+
+def _log_normal(law: Any, generator: Generator, count: int) -> Floats:
+    variance = math.log1p(law.scv)
+    return generator.lognormal(math.log(law.mean) - variance / 2, math.sqrt(variance), count)
+
+
+def _phase_type(law: Any, generator: Generator, count: int) -> Floats:
+    rates = np.array(law.T, dtype=float)
+    size, leaving = len(rates), -rates.diagonal()
+    outcomes = np.column_stack([rates + np.diag(leaving), np.maximum(-rates.sum(axis=1), 0.0)])
+    # With each row shifted by its index, one search serves draws that are in different phases.
+    edges = (cumulative_rows(outcomes) + np.arange(size)[:, None]).ravel()
+    times, running = np.zeros(count), np.arange(count)
+    phases = _pick(generator, range(size), law.alpha, count).astype(np.int64)
+    for _ in range(MAX_PHASE_CHANGES):
+        times[running] += generator.standard_exponential(running.size) / leaving[phases]
+        phases = np.searchsorted(edges, phases + generator.random(running.size), side="right") - phases * (size + 1)
+        running, phases = running[phases < size], phases[phases < size]
+        if not running.size:
+            return times
+    raise LimitError(f"a PhaseType time changed phase over {MAX_PHASE_CHANGES:,} times, the limit of the simulator.")
+
+
+def _from_scipy(law: Any, generator: Generator, count: int) -> Any:
+    if hasattr(law.source, "rvs"):
+        return law.source.rvs(size=count, random_state=generator)
+    return law.source.sample(count, rng=generator)
+
+
+_SAMPLERS: dict[str, Callable[[Any, Generator, int], Any]] = {
+    "Deterministic": lambda law, _, count: np.full(count, law.mean),
+    "Empirical": lambda law, rng, count: rng.choice(law.samples, count),
+    "Erlang": lambda law, rng, count: rng.gamma(law.k, law.mean / law.k, count),
+    "Exponential": lambda law, rng, count: rng.exponential(law.mean, count),
+    "Gamma": lambda law, rng, count: rng.gamma(law.shape, law.mean / law.shape, count),
+    "HyperExponential": lambda law, rng, count: rng.exponential(_pick(rng, law.means, law.weights, count)),
+    "LogNormal": _log_normal,
+    "Pareto": lambda law, rng, count: (1 + rng.pareto(law.shape, count)) * law.mean * (1 - 1 / law.shape),
+    "PhaseType": _phase_type,
+    "SciPy": _from_scipy,
+    "Uniform": lambda law, rng, count: rng.uniform(law.low, law.high, count),
+    "Weibull": lambda law, rng, count: rng.weibull(law.shape, count) * law.mean / math.gamma(1 + 1 / law.shape),
+}

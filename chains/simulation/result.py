@@ -1,0 +1,62 @@
+"""What a simulation found."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from chains.simulation.estimates import Estimate
+from chains.simulation.tally import SimulatedDistribution
+from mam.arrays import Floats
+from mam.results import table
+
+
+class Drawn(NamedTuple):
+    """The draws that a run took from one distribution: their moments from order 0 on, in units of its mean."""
+
+    law: Any
+    draws: int
+    moments: Floats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SimulationResult:
+    """The measures of a solved result, as estimates with confidence intervals.
+
+    `measures` holds estimates, simulated distributions, and mappings of either, by name. The same `seed` repeats the
+    run. `durations` is the time that each group of cycles took, and `drawn` is keyed by the model's fields; both show
+    whether the run is a fair sample.
+    """
+
+    model: Any
+    measures: Mapping[str, Any]
+    seed: int
+    confidence: float
+    customers: int
+    cycles: int
+    durations: Floats
+    drawn: Mapping[str, Drawn] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or "measures" not in self.__dict__:
+            raise AttributeError(name)
+        if name not in self.measures:
+            raise AttributeError(f"the simulation has no measure {name!r}; it has {', '.join(self.measures)}.")
+        return self.measures[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.measures]
+
+    def __repr__(self) -> str:
+        rows: list[tuple[str, Estimate]] = []
+        for name, measure in self.measures.items():
+            if isinstance(measure, SimulatedDistribution):
+                rows.append((f"{name}.mean", measure.mean))
+            elif isinstance(measure, Mapping):
+                rows.extend((f"{name}.{key}", value) for key, value in measure.items() if isinstance(value, Estimate))
+            elif isinstance(measure, Estimate):
+                rows.append((name, measure))
+        title = (
+            f"{type(self.model).__name__} simulated for {self.customers:,} customers in {self.cycles:,} cycles "
+            f"(seed {self.seed}, {100 * self.confidence:g}% intervals)"
+        )
+        return table(title, ((name, repr(value)) for name, value in rows))

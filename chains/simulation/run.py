@@ -1,0 +1,60 @@
+"""Run a simulation."""
+
+import numbers
+import secrets
+from typing import Any
+
+import numpy as np
+
+from chains.parameters import Number
+from chains.simulation.cycles import Grouping
+from chains.simulation.recorder import Recorder
+from chains.simulation.result import Drawn, SimulationResult
+from chains.simulation.systems import build
+from mam.errors import InvalidModelError
+
+MAX_CUSTOMERS = 1_000_000_000
+_CUSTOMERS = Number("a whole number, 100 or more", least=100, whole=True, limit=MAX_CUSTOMERS)
+
+
+def simulate(
+    model: Any, seed: int | None = None, *, customers: int = 1_000_000, confidence: float = 0.95
+) -> SimulationResult:
+    """Estimate a model's steady state by following its rule, event by event.
+
+    The run ends with the regeneration cycle in which `customers` have arrived. Each measure comes with an interval
+    at the level `confidence`. Without a `seed` a fresh one is drawn, and the result keeps it.
+    """
+    seed, customers = check_seed(seed), check_customers(customers)
+    if not isinstance(confidence, numbers.Real) or not 0 < confidence < 1:
+        raise InvalidModelError(f"confidence must lie between 0 and 1, as in 0.95; got {confidence!r}.")
+    return _simulate_policy(model, seed, customers, float(confidence))
+
+
+def check_seed(seed: Any) -> int:
+    if seed is None:
+        return secrets.randbits(32)
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InvalidModelError(f"seed must be a whole number, 0 or more; got {seed!r}.")
+    return int(seed)
+
+
+def check_customers(customers: Any) -> int:
+    return int(_CUSTOMERS("customers", customers))
+
+
+def _simulate_policy(model: Any, seed: int, customers: int, confidence: float) -> SimulationResult:
+    generator = np.random.default_rng(seed)
+    system = build(model, generator)
+    recorder = Recorder(system, generator)
+    # An overloaded finite queue must first fill up, for the states on the way may never come back.
+    grouping = Grouping(customers, warm_up=customers // 10 if system.finite else 0)
+    while not grouping.done:
+        path = system.run()
+        states = (path.levels[1:].astype(np.int64) * 4 + path.modes[1:] << 20) + path.phases
+        recorder.record(path, grouping.assign(path.arriving, system.renewals(path), states))
+    measures = recorder.measures(confidence)
+    streams = system.arrivals.streams | system.streams
+    drawn = {name: Drawn(stream.law, *stream.sample_moments()) for name, stream in streams.items() if stream.law}
+    arrived = int(recorder.total("customers"))
+    return SimulationResult(model, measures, seed, confidence, arrived, grouping.cycles, recorder.durations, drawn)

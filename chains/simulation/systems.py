@@ -1,0 +1,204 @@
+"""Bind the fields of each policy to its kernel."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chains.distributions import Exponential
+from chains.simulation import kernels
+from chains.simulation.arrivals import BLOCK, Arrivals, Markovian, Renewal
+from chains.simulation.draws import Generator, Stream
+from chains.simulation.kernels import IDLE, REGULAR, SETUP, SWITCHED
+from mam.arrays import Bools, Floats, Ints
+from mam.errors import InvalidModelError, LimitError, UnstableError
+
+EVENTS = 2 * BLOCK
+MAX_HELD = 20_000_000
+
+
+class Path(NamedTuple):
+    """A stretch of events. `levels` and `modes` start with the state before the first, so they are one longer."""
+
+    steps: Floats
+    levels: Floats
+    modes: Ints
+    arriving: Floats
+    phases: Ints
+
+
+@dataclass
+class System:
+    """A policy as it runs. The order of `streams` and of `rule` is the one that its kernel expects."""
+
+    kernel: Callable[..., tuple[int, ...]]
+    arrivals: Arrivals
+    streams: dict[str, Stream]
+    rule: list[float | None]
+    modes: Mapping[str, int]
+    serving: tuple[int, ...] = (REGULAR, SWITCHED)
+    finite: bool = False
+    renews_at_arrivals: bool = False
+    # The rate at which each mode drains the level, where that is a workload.
+    drain: Floats | None = None
+    state: Floats = field(default_factory=lambda: np.array([0.0, IDLE, math.inf, 0.0]))
+    phase: int = 0
+
+    def run(self) -> Path:
+        """The next events."""
+        gaps, sizes, phases = self.arrivals.peek()
+        level, mode = self.state[:2]
+        count = EVENTS + (self._held(level + sizes.sum()) if self.kernel is kernels.nd_policy else 0)
+        draws = [stream.peek(count) for stream in self.streams.values()]
+        rule = np.array([math.inf if limit is None else limit for limit in self.rule], dtype=float)
+        log = np.empty((4, EVENTS))
+        events, *used = self.kernel(gaps, sizes, *draws, rule, self.state, log)
+        steps, levels, modes, arrivals = log[:, :events]
+        arrivals = arrivals.astype(np.int64)
+        path = Path(
+            steps,
+            np.append(level, levels),
+            np.append(mode, modes).astype(np.int64),
+            np.where(np.diff(arrivals, prepend=0), sizes[arrivals - 1], 0.0),
+            np.append(self.phase, phases).astype(np.int64)[arrivals],
+        )
+        self.phase = int(path.phases[-1])
+        self.arrivals.advance(int(arrivals[-1]))
+        for stream, taken in zip(self.streams.values(), used, strict=True):
+            stream.advance(taken)
+        return path
+
+    def renewals(self, path: Path) -> Bools:
+        """The events after which the future depends on nothing but the level, the mode and the phase.
+
+        With unlimited room only the ends of a busy period count. A finite queue may be too full ever to empty.
+        """
+        before, after = path.levels[:-1], path.levels[1:]
+        if self.renews_at_arrivals:
+            return np.asarray((path.arriving > 0) & (self.finite | (before == 0)))
+        if self.finite:
+            return np.asarray(after < before)
+        return np.asarray((path.modes[1:] == IDLE) & (path.modes[:-1] != IDLE))
+
+    @staticmethod
+    def _held(customers: float) -> int:
+        if customers > MAX_HELD:
+            raise LimitError(f"the simulation must hold the work of {customers:,.0f} jobs; the limit is {MAX_HELD:,}.")
+        return int(customers)
+
+
+def build(model: Any, generator: Generator) -> System:
+    for kind in type(model).__mro__:
+        if kind.__name__ in _BUILDERS:
+            return _BUILDERS[kind.__name__](model, generator)
+    raise InvalidModelError(f"simulate takes a model ({', '.join(_BUILDERS)}); got {model!r:.80}.")
+
+
+def _streams(model: Any, generator: Generator, *names: str) -> dict[str, Stream]:
+    return {name: Stream(getattr(model, name), generator) for name in names}
+
+
+def _arrivals(model: Any, generator: Generator) -> tuple[Arrivals, float]:
+    """The process, and the customers that it brings per unit time."""
+    process = getattr(model, "arrivals", None)
+    if process is None:
+        batch = getattr(model, "batch", None)
+        return Renewal(model.arrival_rate, batch, generator), model.arrival_rate * (1 if batch is None else batch.mean)
+    matrices = np.array(process.D if hasattr(process, "D") else [process.D0, process.D1], dtype=float)
+    jumps = matrices.sum(axis=0)
+    balance = np.column_stack([jumps[:, :-1] / np.abs(matrices).max(), np.ones(len(jumps))])
+    shares = np.linalg.solve(balance.T, np.eye(len(jumps))[-1])
+    return Markovian(matrices, generator), float(np.arange(len(matrices)) @ matrices.sum(axis=2) @ shares)
+
+
+def _require_stable(load: float, how: str, capacity: int | None = None) -> None:
+    if capacity is None and not load < 1:
+        raise UnstableError(f"load is {load:.6g} ({how}); it must be below 1.")
+
+
+def _n_policy(model: Any, generator: Generator) -> System:
+    arrivals, rate = _arrivals(model, generator)
+    capacity = getattr(model, "capacity", None)
+    _require_stable(rate * model.service.mean, "the rate of arrivals x service.mean", capacity)
+    return _switched_off(arrivals, _streams(model, generator, "service", "setup"), model.threshold, capacity)
+
+
+def _inventory(model: Any, generator: Generator) -> System:
+    _require_stable(model.demand_rate * model.production.mean, "demand_rate x production.mean")
+    streams = _streams(model, generator, "production", "setup")
+    demands = Renewal(model.demand_rate, None, generator)
+    return _switched_off(demands, streams, model.base_stock - model.reorder_level, None)
+
+
+def _switched_off(arrivals: Arrivals, streams: dict[str, Stream], threshold: int, capacity: int | None) -> System:
+    modes = {"idle": IDLE, "setup": SETUP, "busy": SWITCHED}
+    return System(kernels.n_policy, arrivals, streams, [threshold, capacity], modes, finite=capacity is not None)
+
+
+_FOUR_MODES = {"idle": IDLE, "regular": REGULAR, "setup": SETUP, "fast": SWITCHED}
+
+
+def _two_speed(model: Any, generator: Generator) -> System:
+    arrivals, rate = _arrivals(model, generator)
+    capacity = getattr(model, "capacity", None)
+    _require_stable(rate * model.fast_service.mean, "the rate of arrivals x fast_service.mean", capacity)
+    streams = _streams(model, generator, "service", "fast_service", "setup")
+    rule = [model.threshold, capacity]
+    return System(kernels.two_speed, arrivals, streams, rule, _FOUR_MODES, finite=capacity is not None)
+
+
+def _two_stage(model: Any, generator: Generator) -> System:
+    capacity = getattr(model, "capacity", None)
+    load = 1 / (model.interarrival.mean * model.fast_service_rate)
+    _require_stable(load, "1 / (interarrival.mean x fast_service_rate)", capacity)
+    return System(
+        kernels.two_stage,
+        Renewal(model.interarrival, None, generator),
+        {"work": Stream(Exponential(mean=1.0), generator)},
+        [model.threshold, capacity, model.service_rate, model.fast_service_rate],
+        {"idle": IDLE, "regular": REGULAR, "fast": SWITCHED},
+        serving=(REGULAR, SWITCHED) if model.service_rate else (SWITCHED,),
+        finite=capacity is not None,
+        renews_at_arrivals=True,
+    )
+
+
+def _nd_policy(model: Any, generator: Generator) -> System:
+    arrivals, rate = _arrivals(model, generator)
+    _require_stable(rate * model.service.mean, "arrival_rate x the mean batch x service.mean")
+    streams = {
+        "service": Stream(model.service, generator),
+        "guess": Stream(model.service if model.resample else None, generator),
+        "vacation": Stream(model.vacation, generator),
+    }
+    takes_vacations = model.vacation is not None and model.vacation.mean > 0
+    rule = [model.threshold, model.workload_threshold, model.resample, takes_vacations]
+    # A timer at 0 makes the server look at the queue, and leave, at the very start.
+    state = np.array([0.0, IDLE, 0.0, 0.0])
+    return System(kernels.nd_policy, arrivals, streams, rule, {"idle": IDLE, "busy": SWITCHED}, state=state)
+
+
+def _workload_policy(model: Any, generator: Generator) -> System:
+    arrivals, rate = _arrivals(model, generator)
+    _require_stable(rate * model.service.mean / model.speed, "arrival_rate x service.mean / speed")
+    return System(
+        kernels.workload_policy,
+        arrivals,
+        _streams(model, generator, "service", "setup"),
+        [model.workload_threshold, model.speed],
+        _FOUR_MODES,
+        serving=(REGULAR, SETUP, SWITCHED),
+        drain=np.array([0.0, 1.0, 1.0, model.speed]),
+    )
+
+
+_BUILDERS: dict[str, Callable[[Any, Generator], System]] = {
+    "NPolicy": _n_policy,
+    "ProductionInventory": _inventory,
+    "TwoSpeed": _two_speed,
+    "TwoStage": _two_stage,
+    "NDPolicy": _nd_policy,
+    "WorkloadPolicy": _workload_policy,
+}
