@@ -1,0 +1,157 @@
+"""Markovian arrival processes."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from chains.parameters import Parameters, float_array, refuse_entries, unknown_name
+from mam.arrays import EPS, Floats
+from mam.errors import InvalidModelError, LimitError
+
+MAX_ARRIVAL_PHASES = 200
+Matrix = tuple[tuple[float, ...], ...]
+
+
+def _square(name: str, value: Any) -> Matrix:
+    array = float_array(name, value, 2)
+    if array.shape[0] != array.shape[1]:
+        raise InvalidModelError(f"{name} must be square; it is {array.shape[0]} x {array.shape[1]}.")
+    if len(array) > MAX_ARRIVAL_PHASES:
+        raise LimitError(f"{name} has {len(array):,} phases; the limit is {MAX_ARRIVAL_PHASES}.")
+    return tuple(map(tuple, array.tolist()))
+
+
+def _squares(name: str, value: Any) -> tuple[Matrix, ...]:
+    if not isinstance(value, list | tuple | np.ndarray) or len(value) < 2:
+        raise InvalidModelError(f"{name} must list the matrices D0, D1, D2, ..., at least two of them.")
+    return tuple(_square(f"{name}[{size}]", matrix) for size, matrix in enumerate(value))
+
+
+def _rates(name: str, value: Any) -> tuple[float, ...]:
+    array = float_array(name, value, 1)
+    refuse_entries(name, array, array < 0, "0 or more")
+    return tuple(array.tolist())
+
+
+class ArrivalProcess(Parameters, ABC):
+    """A finite chain of phases, some of whose moves bring customers."""
+
+    _tag = "type"
+
+    @abstractmethod
+    def _named_matrices(self) -> dict[str, Floats]:
+        """The rates of the moves that bring 0, 1, 2, ... customers."""
+
+    def _array_fields(self) -> Iterable[str]:
+        return ()
+
+    def _check_together(self) -> None:
+        named = self._named_matrices()
+        first, phases = next((name, len(matrix)) for name, matrix in named.items())
+        for name, matrix in named.items():
+            if len(matrix) != phases:
+                raise InvalidModelError(f"{name} has {len(matrix)} phases and {first} has {phases}; they must match.")
+            exempt = np.eye(phases, dtype=bool) & (name == first)
+            refuse_entries(name, matrix, (matrix < 0) & ~exempt, "0 or more")
+        sums, leaving = np.sum(list(named.values()), axis=(0, 2)), np.abs(named[first].diagonal())
+        for row in np.flatnonzero(np.abs(sums) > 1e-9 * leaving):
+            raise InvalidModelError(f"row {row} of the phases' generator sums to {sums[row]:.6g}; it must sum to 0.")
+        if not self.rate > 0:
+            raise InvalidModelError(f"this {type(self).__name__} brings no arrivals in the long run.")
+
+    @functools.cached_property
+    def _matrices(self) -> Floats:
+        """The same, (sizes, phases, phases), with 0 on the diagonal of the first."""
+        matrices = np.array(list(self._named_matrices().values()))
+        np.fill_diagonal(matrices[0], 0.0)
+        return matrices
+
+    @functools.cached_property
+    def _phase_shares(self) -> Floats:
+        from mam.finite.chain import MarkovChain
+
+        moves = self._matrices.sum(axis=0)
+        np.fill_diagonal(moves, 0.0)
+        chain = MarkovChain(moves, time="continuous")
+        if sum(each.closed for each in chain.classes()) > 1:
+            raise InvalidModelError("the phases fall into several closed classes, so there is no single arrival rate.")
+        return chain.stationary().probabilities
+
+    @functools.cached_property
+    def rate(self) -> float:
+        """Customers per unit time, in the long run."""
+        return math.fsum(self._phase_shares * (np.arange(len(self._matrices)) @ self._matrices.sum(axis=2)))
+
+    @property
+    def _rate_error(self) -> float:
+        return EPS * (2 + len(self._phase_shares))
+
+    @property
+    def _first_phase(self) -> int:
+        return int(np.flatnonzero(self._phase_shares)[0])
+
+    @functools.cached_property
+    def _moves(self) -> list[list[tuple[float, int, int]]]:
+        """From each phase: (rate, customers, next phase)."""
+        return [
+            [(float(rates[size, to]), size, to) for size, to in np.argwhere(rates).tolist()]
+            for rates in self._matrices.swapaxes(0, 1)
+        ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MAP(ArrivalProcess):
+    """A Markovian arrival process: `D1` holds the rates of moves with an arrival, and `D0 + D1` is a generator."""
+
+    D0: Matrix
+    D1: Matrix
+    _checks: ClassVar = {"D0": _square, "D1": _square}
+
+    def _named_matrices(self) -> dict[str, Floats]:
+        return {"D0": np.array(self.D0), "D1": np.array(self.D1)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BMAP(ArrivalProcess):
+    """Arrivals in batches: `D[k]` holds the rates of moves that bring k customers, and their sum is a generator."""
+
+    D: tuple[Matrix, ...]
+    _checks: ClassVar = {"D": _squares}
+
+    def _named_matrices(self) -> dict[str, Floats]:
+        return {f"D[{size}]": np.array(matrix) for size, matrix in enumerate(self.D)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MMPP(ArrivalProcess):
+    """Poisson arrivals at `rates[i]` while a chain with this `generator` is in phase i."""
+
+    generator: Matrix
+    rates: tuple[float, ...]
+    _checks: ClassVar = {"generator": _square, "rates": _rates}
+
+    def _named_matrices(self) -> dict[str, Floats]:
+        phases = np.array(self.generator)
+        return {"generator": phases - np.diag(np.resize(self.rates, len(phases))), "rates": np.diag(self.rates)}
+
+
+_KINDS: dict[str, type[ArrivalProcess]] = {"MAP": MAP, "BMAP": BMAP, "MMPP": MMPP}
+
+
+def arrival_process(name: str, value: Any) -> ArrivalProcess:
+    """The check of a model's `arrivals`."""
+    if isinstance(value, ArrivalProcess):
+        return value
+    if not (isinstance(value, Mapping) and "type" in value):
+        raise InvalidModelError(f"{name} must be a MAP, BMAP or MMPP; got {value!r:.80}.")
+    try:
+        if str(value["type"]) not in _KINDS:
+            raise unknown_name("type", value["type"], _KINDS)
+        return _KINDS[value["type"]]._from_fields({key: each for key, each in value.items() if key != "type"})
+    except (InvalidModelError, LimitError) as error:
+        raise type(error)(f"{name}: {error}") from None

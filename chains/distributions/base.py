@@ -1,0 +1,137 @@
+"""What a chain needs from a random time."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from chains.distributions.count_kernels import mixed_poisson
+from chains.parameters import POSITIVE, Parameters
+from mam.arrays import EPS, Floats
+from mam.discrete import DiscreteDistribution, check_order
+from mam.scalar.series import Expansion, Series, SeriesDistribution, blank
+
+MAX_PHASES = 2000
+
+
+class Atoms(NamedTuple):
+    """Ascending times and their weights: a discrete law, or a quadrature rule for a density."""
+
+    times: Floats
+    weights: Floats
+
+
+class Phases(NamedTuple):
+    """A phase-type time: its first phase, the rates between phases (0 on the diagonal) and the rates of ending."""
+
+    start: Floats
+    moves: Floats
+    exits: Floats
+
+
+class Distribution(Parameters, ABC):
+    """A non-negative random time with a finite mean.
+
+    The private methods describe the time in units of its mean. So no result depends on the unit of time,
+    and `mean` may be an array.
+    """
+
+    _tag = "type"
+
+    if TYPE_CHECKING:
+
+        @property
+        def mean(self) -> Any: ...
+
+    @functools.cached_property
+    def scv(self) -> float:
+        """The variance over the squared mean."""
+        return max(float(self._moment(2)) - 1, 0.0)
+
+    @property
+    def var(self) -> float:
+        return float(self.scv * self.mean**2) if self.mean else 0.0
+
+    def moment(self, order: int) -> float:
+        """E[X ** order]; inf where it diverges."""
+        with np.errstate(over="ignore"):
+            return float(self._moment(check_order(order)) * np.float64(self.mean) ** order)
+
+    def poisson_counts(self, rate: float) -> DiscreteDistribution:
+        """The number of events of a Poisson stream during one draw."""
+        return SeriesDistribution(self._counts(np.array([POSITIVE("rate", rate)], dtype=float)), single=True)
+
+    def _array_fields(self) -> Iterable[str]:
+        return {"mean"} & self._checks.keys()
+
+    @property
+    def _mean_error(self) -> float:
+        """The relative error of `mean`, which is 0 where the user gave it."""
+        return 0.0 if "mean" in self._checks else 2 * EPS
+
+    @property
+    def _count_error(self) -> float:
+        """How far the counts' drift may be from the truth, relative to their mean."""
+        return 8 * EPS
+
+    @abstractmethod
+    def _moment(self, order: int) -> Any:
+        """E[(X / mean) ** order]."""
+
+    @abstractmethod
+    def _atoms(self, breaks: Floats) -> Atoms:
+        """A rule that integrates, against X / mean, any function that is smooth between the breaks."""
+
+    def _discrete(self) -> Atoms | None:
+        """The law of X / mean, if it has no density."""
+        return None
+
+    def _moment_past_atoms(self, order: int) -> float:
+        """The part of `_moment` that lies past the last atom, where only a leading power matters."""
+        return 0.0
+
+    def _phases(self) -> Phases | None:
+        """X / mean as a phase-type time, if it is one."""
+        return None
+
+    def _counts(self, rates: Floats) -> Series:
+        """The number of Poisson events during a draw, for each rate."""
+        loads = rates * self.mean
+
+        def expand(length: int, order: int) -> Expansion:
+            if length:
+                return self._expand_counts(loads, length, order + 1)
+            result = blank(len(loads), 0, max(order, 2))
+            with np.errstate(over="ignore"):
+                for r in range(max(order, 2) + 1):
+                    moment = self._moment(r) / float(math.factorial(r))
+                    result.rest[:, r] = np.where(loads > 0, np.inf, 0.0) if _diverges(moment) else loads**r * moment
+            return result
+
+        return Series(len(loads), expand)
+
+    def _expand_counts(self, loads: Floats, length: int, order: int) -> Expansion:
+        """The counts at these mean counts, as a mixture of Poisson laws."""
+        distinct, places = np.unique(loads, return_inverse=True)
+        result = blank(len(distinct), length, order)
+        # One rule serves loads within a factor of 4 of each other.
+        bands = np.floor(np.log2(np.maximum(distinct, 1e-300)) / 2)
+        starts = np.flatnonzero(np.diff(bands, prepend=-np.inf))
+        for start, stop in zip(starts, [*starts[1:], len(distinct)], strict=True):
+            low = 4.0 ** bands[start]
+            # A Poisson probability is a bump of constant width in the square root of the mean.
+            roots = np.arange(0.0, math.sqrt(length + order) + 9, 0.75)
+            atoms = self._atoms(roots**2 / low)
+            mixed_poisson(distinct[start:stop], *atoms, result.head[start:stop], result.rest[start:stop])
+        for r in range(1, order + 1):
+            past = self._moment_past_atoms(r) / math.factorial(r)
+            if past:
+                result.rest[:, r] += past if math.isinf(past) else past * distinct**r
+        return Expansion(result.head[places], result.rest[places])
+
+
+def _diverges(moment: Any) -> bool:
+    return isinstance(moment, float) and math.isinf(moment)

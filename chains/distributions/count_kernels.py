@@ -1,0 +1,198 @@
+"""Kernels for the number of Poisson events during a random time.
+
+Each fills a zeroed head and rest, as `mam.scalar.series.Expansion` defines them, with one row per point.
+Recurrences start at the mode, so a mean of thousands of events does not underflow.
+"""
+
+import math
+
+import numpy as np
+
+from mam.arrays import TINY, Floats
+from mam.jit import kernel
+
+_NEGLIGIBLE = 1e-19
+
+
+@kernel
+def _stirling_error(n: float) -> float:
+    """log(n!) less Stirling's formula."""
+    if n < 16:
+        return math.lgamma(n + 1) - (n + 0.5) * math.log(n) + n - 0.5 * math.log(2 * math.pi)
+    inverse = 1 / (n * n)
+    return (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - inverse / 1188) * inverse) * inverse) * inverse) / n
+
+
+@kernel
+def _deviance(k: float, mean: float) -> float:
+    """k log(k / mean) + mean - k, free of cancellation (Loader, "Fast and accurate computation of binomial
+    probabilities")."""
+    ratio = (k - mean) / (k + mean)
+    if abs(ratio) > 0.3:
+        return k * math.log(k / mean) + mean - k
+    series = 0.0
+    for odd in range(33, 1, -2):
+        series = (series + 1 / odd) * ratio * ratio
+    return (k - mean) * ratio + 2 * k * ratio * series
+
+
+@kernel
+def _poisson(k: int, mean: float) -> float:
+    if k < 16 and mean < 700:
+        value = math.exp(-mean)
+        for factor in range(1, k + 1):
+            value *= mean / factor
+        return value
+    if k == 0:
+        return math.exp(-mean)
+    return math.exp(-_stirling_error(float(k)) - _deviance(float(k), mean)) / math.sqrt(2 * math.pi * k)
+
+
+@kernel
+def poisson_table(first: int, means: Floats, table: Floats) -> None:
+    """table[i, k] = P(first + k events) at means[i] > 0."""
+    for i in range(means.size):
+        for k in range(table.shape[1]):
+            table[i, k] = table[i, k - 1] * means[i] / (first + k) if k % 8 else _poisson(first + k, means[i])
+
+
+@kernel
+def _sum_rest(term: float, start: int, slope: float, offset: float, rest: Floats, binomials: Floats) -> None:
+    """Add the rest of a sequence from its entry at `start` on, where x[k] = x[k - 1] (slope + offset / k)."""
+    binomials[:] = 0.0
+    binomials[0] = 1.0
+    top = rest.size - 1
+    k = start
+    while term > 1e-305:
+        for r in range(top, 0, -1):
+            rest[r] += term * binomials[r]
+            binomials[r] += binomials[r - 1]
+        rest[0] += term
+        k += 1
+        ratio = slope + offset / k
+        term *= ratio
+        margin = _NEGLIGIBLE * (1 - max(ratio, slope))
+        if k - start > top and term < margin * rest[0] and term * binomials[top] < margin * rest[top]:
+            break
+
+
+@kernel
+def mixed_poisson(rates: Floats, times: Floats, weights: Floats, head: Floats, rest: Floats) -> None:
+    """Counts during a time that takes the ascending values `times` with these weights."""
+    length, orders = head.shape[1], rest.shape[1]
+    inverse = 1 / np.arange(length + 1.0)
+    binomials = np.empty(orders)
+    for row in range(rates.size):
+        values = head[row]
+        # From long times to short: a term that is negligible beside the longer times' stays so at larger counts.
+        for atom in range(times.size - 1, -1, -1):
+            mean, weight = rates[row] * times[atom], weights[atom]
+            mode = int(min(mean, length - 1.0))
+            far = mean > 2.0 * length + 1500
+            peak = 0.0 if far else weight * _poisson(mode, mean)
+            term, listed = peak, 0.0
+            for k in range(mode, -1, -1):
+                if term < 1e-305:
+                    break
+                values[k] += term
+                listed += term
+                term *= k / mean
+            term = peak
+            for k in range(mode + 1, length):
+                term *= mean * inverse[k]
+                if term < 1e-305 or term < _NEGLIGIBLE * values[k]:
+                    term = 0.0
+                    break
+                values[k] += term
+            if mean >= length + orders:
+                lower, moment = peak, weight - listed
+                for r in range(orders):
+                    rest[row, r] += moment
+                    lower, moment = moment, ((mean - length - r) * moment + mean * lower) / (r + 1)
+            elif term > 0:
+                _sum_rest(term * mean * inverse[length], length, 0.0, mean, rest[row], binomials)
+        for k in range(length):
+            if values[k] < TINY:
+                values[k] = 0.0
+
+
+@kernel
+def _negative_binomial(k: int, shape: float, stop: float, more: float) -> float:
+    total = shape + k
+    exponent = _stirling_error(total) - _stirling_error(shape) - _stirling_error(float(k))
+    exponent -= _deviance(shape, total * stop) + _deviance(float(k), total * more)
+    return math.exp(exponent) * math.sqrt(shape / (2 * math.pi * k * total))
+
+
+@kernel
+def negative_binomial(means: Floats, shapes: Floats, head: Floats, rest: Floats) -> None:
+    """Counts of these means during gamma times of these shapes."""
+    length, orders = head.shape[1], rest.shape[1]
+    inverse = 1 / np.arange(length + 1.0)
+    binomials = np.empty(orders)
+    for row in range(means.size):
+        mean, shape, values = means[row], shapes[row], head[row]
+        stop, more = shape / (mean + shape), mean / (mean + shape)
+        log_none = -shape * math.log1p(mean / shape)
+        mode = 0 if log_none > -20 else int(max(0.0, min(mean * (shape - 1) / shape, length - 1.0)))
+        peak = _negative_binomial(mode, shape, stop, more) if mode else math.exp(log_none)
+        term = peak
+        for k in range(mode, -1, -1):
+            if term < TINY:
+                break
+            values[k] = term
+            term *= k / (more * (k - 1 + shape)) if k else 0.0
+        term = peak
+        for k in range(mode + 1, length + 1):
+            term *= more * (k - 1 + shape) * inverse[k]
+            if term < TINY:
+                term = 0.0
+                break
+            if k < length:
+                values[k] = term
+        if shape == 1:
+            for r in range(orders):
+                rest[row, r] = term / stop if r == 0 else rest[row, r - 1] * mean
+        elif mean >= length + orders or stop * (length + 10 * orders) < 0.5:
+            # The rest is too long to sum and too large to cancel: its moments follow from the recurrence.
+            moment = -math.expm1(log_none)
+            for k in range(1, length):
+                moment -= values[k]
+            inflow = length * term
+            for r in range(orders):
+                rest[row, r] = moment
+                weighted = (mean - length) * moment + inflow / stop
+                inflow = more * ((length + shape) * moment + weighted)
+                moment = (weighted - r * moment) / (r + 1)
+        else:
+            _sum_rest(term, length, more, more * (shape - 1), rest[row], binomials)
+
+
+@kernel
+def phase_counts(
+    start: Floats, steps: Floats, finish: Floats, rates: Floats, moments: Floats, head: Floats, rest: Floats
+) -> None:
+    """Counts during a phase-type time.
+
+    steps[row] moves the phase from one event to the next, finish[row] ends the time before the next event,
+    and moments[r] is E[time left ** r] / r! by phase.
+    """
+    phases = start.size
+    now, following = np.empty(phases), np.empty(phases)
+    for row in range(head.shape[0]):
+        now[:] = start
+        for k in range(head.shape[1]):
+            following[:] = 0.0
+            alive = False
+            for i in range(phases):
+                if now[i] > TINY:
+                    alive = True
+                    head[row, k] += now[i] * finish[row, i]
+                    for j in range(phases):
+                        following[j] += now[i] * steps[row, i, j]
+            now, following = following, now
+            if not alive:
+                break
+        for r in range(rest.shape[1]):
+            for i in range(phases):
+                rest[row, r] += now[i] * moments[r, i] * rates[row] ** r

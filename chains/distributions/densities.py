@@ -1,0 +1,118 @@
+"""Named densities whose Poisson counts come by quadrature."""
+
+import math
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from chains.distributions.quadrature import Continuous
+from chains.parameters import NON_NEGATIVE, POSITIVE, Number
+from mam.arrays import EPS, Floats
+from mam.errors import InvalidModelError
+
+
+def _exp(exponent: float) -> float:
+    return math.exp(exponent) if exponent < 709 else math.inf
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Uniform(Continuous):
+    """A time spread evenly from `low` to `high`."""
+
+    low: float
+    high: float
+    _checks: ClassVar = {"low": NON_NEGATIVE, "high": POSITIVE}
+
+    def _check_together(self) -> None:
+        if self.high - self.low <= 1e-12 * self.high:
+            raise InvalidModelError(
+                f"high must be above low; got low {self.low!r} and high {self.high!r}. A constant is Deterministic."
+            )
+
+    @property
+    def mean(self) -> float:
+        return (self.low + self.high) / 2
+
+    @property
+    def scv(self) -> float:
+        return ((self.high - self.low) / self.mean) ** 2 / 12
+
+    @property
+    def _mean_error(self) -> float:
+        return EPS if math.fsum([self.low, self.high, -2 * self.mean]) else 0.0
+
+    def _support(self) -> tuple[float, float]:
+        return self.low / self.mean, self.high / self.mean
+
+    def _moment(self, order: int) -> float:
+        low, high = self._support()
+        return 1.0 if order < 2 else math.fsum(low**i * high ** (order - i) for i in range(order + 1)) / (order + 1)
+
+    def _log_density(self, x: Floats) -> Floats:
+        low, high = self._support()
+        return np.full_like(x, -math.log(high - low))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LogNormal(Continuous):
+    """A time whose logarithm is normal; `scv` is its variance over its squared mean."""
+
+    mean: float
+    scv: float = field()
+    _checks: ClassVar = {"mean": POSITIVE, "scv": Number("a positive number, 1e-12 or more", least=1e-12, limit=1e12)}
+
+    def _moment(self, order: int) -> float:
+        return _exp(order * (order - 1) / 2 * math.log1p(self.scv))
+
+    def _log_density(self, x: Floats) -> Floats:
+        variance, logs = math.log1p(self.scv), np.log(x)
+        return np.asarray(-((logs + variance / 2) ** 2) / (2 * variance) - logs - math.log(2 * math.pi * variance) / 2)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Weibull(Continuous):
+    """A Weibull time: its tail is heavier than an exponential's if `shape` is below 1."""
+
+    shape: float
+    mean: float
+    _checks: ClassVar = {"shape": Number("a number, 0.05 or more", least=0.05, limit=1e4), "mean": POSITIVE}
+
+    def _moment(self, order: int) -> float:
+        return _exp(math.lgamma(1 + order / self.shape) - order * math.lgamma(1 + 1 / self.shape))
+
+    def _log_density(self, x: Floats) -> Floats:
+        logs = np.log(x)
+        power = self.shape * (logs + math.lgamma(1 + 1 / self.shape))
+        return np.asarray(math.log(self.shape) - logs + power - np.exp(power))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pareto(Continuous):
+    """A Pareto time of type I. Moments of order `shape` and above are infinite."""
+
+    shape: float
+    mean: float
+    _checks: ClassVar = {
+        "shape": Number("a number above 1, so that the mean is finite", least=1, strict=True, limit=1e6),
+        "mean": POSITIVE,
+    }
+
+    def _support(self) -> tuple[float, float]:
+        return (self.shape - 1) / self.shape, math.inf
+
+    def _moment(self, order: int) -> float:
+        return 1.0 if order < 2 else self._moment_from(self._support()[0], order)
+
+    def _moment_from(self, start: float, order: int) -> float:
+        if order >= self.shape:
+            return math.inf
+        least = self._support()[0]
+        return float(self.shape / (self.shape - order) * least**order * (least / start) ** (self.shape - order))
+
+    def _moment_past_atoms(self, order: int) -> float:
+        return self._moment_from(float(self._panels.edges[-1]), order)
+
+    def _log_density(self, x: Floats) -> Floats:
+        least = self._support()[0]
+        return np.asarray(math.log(self.shape / least) - (self.shape + 1) * np.log(x / least))

@@ -1,0 +1,299 @@
+"""scipy's distributions, frozen or new-style, as random times.
+
+Only densities and probabilities are trusted. scipy's moments can be finite, even negative, where the true
+ones diverge, so they are integrated here.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from chains.distributions.base import Atoms, Distribution
+from chains.distributions.quadrature import Continuous, gauss, power_tail
+from chains.distributions.samples import Atomic
+from chains.parameters import plain, unknown_name
+from mam.arrays import EPS, Floats
+from mam.errors import InvalidModelError, LimitError
+
+MAX_ATOMS = 1 << 22
+_SMOOTH_FROM = 1 << 17
+_LAST_VALUE = 2.0**48
+
+
+def is_scipy(value: Any) -> bool:
+    return callable(getattr(value, "support", None)) and callable(getattr(value, "cdf", None))
+
+
+def _is_discrete(source: Any) -> bool:
+    if hasattr(source, "ccdf"):
+        return any(base.__name__ == "DiscreteDistribution" for base in type(source).__mro__)
+    return hasattr(getattr(source, "dist", source), "pmf")
+
+
+def _source(name: str, value: Any) -> Any:
+    try:
+        low, _ = value.support()
+    except (TypeError, AttributeError):
+        raise InvalidModelError(f"{name} needs its parameters: freeze it, as in scipy.stats.gamma(2).") from None
+    if np.ndim(low):
+        raise InvalidModelError(f"{name} must be one distribution, not an array of them.")
+    if np.isnan(low):
+        raise InvalidModelError(f"{name} has parameters that scipy does not accept.")
+    if low < 0:
+        raise InvalidModelError(f"{name} has negative support, from {float(low):g}; it must be 0 or more.")
+    return value
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SciPy(Distribution):
+    """A scipy distribution, as models hold it. `wrap` picks the subclass."""
+
+    source: Any
+    _checks: ClassVar = {"source": _source}
+
+    @staticmethod
+    def wrap(source: Any) -> "SciPy":
+        wrapped = (SciPyDiscrete if _is_discrete(source) else _SciPyContinuous)(source)
+        if math.isinf(wrapped.mean):
+            raise InvalidModelError(f"{wrapped!r} has an infinite mean; the mean must be finite.")
+        return wrapped
+
+    def _call(self, frozen: str, new_style: str, *arguments: Any) -> Floats:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            method = getattr(self.source, new_style if hasattr(self.source, "ccdf") else frozen)
+            return np.asarray(method(*arguments), dtype=float)
+
+    def _agreed(self, integrated: float) -> float:
+        """scipy's mean where it confirms the integral, since it is often exact and the load may be exactly 1."""
+        stated = float(self._call("mean", "mean")) if math.isfinite(integrated) else math.nan
+        return stated if abs(stated - integrated) <= 1e-13 * integrated else integrated
+
+    def _keywords(self) -> dict[str, Any] | None:
+        """The name and parameters that rebuild the source, if scipy.stats has it by name."""
+        from scipy import stats
+
+        family = getattr(self.source, "dist", None)
+        if family is None or type(getattr(stats, str(family.name), None)) is not type(family):
+            return None
+        positional = dict(zip(_parameter_names(family), self.source.args, strict=False))
+        return {"name": family.name, **{name: plain(v) for name, v in (positional | self.source.kwds).items()}}
+
+    def _given(self) -> dict[str, Any]:
+        return self._keywords() or {"source": self.source}
+
+    def _with(self, changes: Mapping[str, Any]) -> Any:
+        return self._from_fields({**self.to_dict(), **changes})
+
+    @classmethod
+    def _from_fields(cls, fields: Mapping[str, Any]) -> Any:
+        from scipy import stats
+
+        keywords = {name: value for name, value in fields.items() if name not in ("type", "name")}
+        families = {n: f for n, f in vars(stats).items() if isinstance(f, stats.rv_continuous | stats.rv_discrete)}
+        name = str(fields.get("name"))
+        if name not in families:
+            raise unknown_name("scipy.stats name", fields.get("name"), families)
+        for key in keywords.keys() - _parameter_names(families[name]):
+            raise unknown_name(f"{name} parameter", key, _parameter_names(families[name]))
+        try:
+            frozen = families[name](**keywords)
+        except (TypeError, ValueError):
+            raise InvalidModelError(
+                f"{name} takes numbers for {', '.join(_parameter_names(families[name]))}."
+            ) from None
+        return cls.wrap(frozen)
+
+    def _parameter_names(self) -> Iterable[str]:
+        return _parameter_names(self.source.dist) if self._keywords() else ()
+
+    def to_dict(self) -> dict[str, Any]:
+        keywords = self._keywords()
+        if keywords is None:
+            raise InvalidModelError(
+                f"{self!r} has no layout in a model file; only a frozen distribution of scipy.stats does."
+            )
+        return {"type": "SciPy", **keywords}
+
+    def __repr__(self) -> str:
+        keywords = self._keywords()
+        if keywords is None:
+            return repr(self.source)
+        return f"scipy.stats.{keywords.pop('name')}({', '.join(f'{k}={v!r}' for k, v in keywords.items())})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Classes from scipy.stats.make_distribution are local, which plain pickle cannot handle.
+        import cloudpickle
+
+        return _unpickle, (cloudpickle.dumps(self.source),)
+
+    def __copy__(self) -> Self:
+        return self
+
+
+def _parameter_names(family: Any) -> list[str]:
+    return [*(family.shapes or "").replace(",", " ").split(), "loc", *([] if hasattr(family, "pmf") else ["scale"])]
+
+
+def _unpickle(pickled: bytes) -> SciPy:
+    import cloudpickle
+
+    return SciPy.wrap(cloudpickle.loads(pickled))
+
+
+class _InUnits(Continuous):
+    """The density of a scipy distribution in a given unit of time."""
+
+    def __init__(self, wrapped: SciPy, unit: float) -> None:
+        self._wrapped, self._unit = wrapped, unit
+
+    def _support(self) -> tuple[float, float]:
+        low, high = self._wrapped.source.support()
+        return float(low) / self._unit, float(high) / self._unit
+
+    def _log_density(self, x: Floats) -> Floats:
+        low, high = self._wrapped.source.support()
+        inside = np.clip(x * self._unit, np.nextafter(low, high), np.nextafter(high, low))
+        logs = self._wrapped._call("logpdf", "logpdf", inside) + math.log(self._unit)
+        return np.where(np.isnan(logs), -np.inf, logs)
+
+    def _landmarks(self) -> Floats:
+        levels = np.concatenate([10.0 ** -np.arange(2.0, 11.0, 2.0), np.arange(1, 17) / 32])
+        return np.concatenate([self._wrapped._call("ppf", "icdf", p) for p in (levels, 1 - levels)]) / self._unit
+
+    def _mass(self, left: Floats, right: Floats) -> Floats:
+        low, high = self._support()
+        ends = np.stack([np.where(left == low, -np.inf, left), np.where(right == high, np.inf, right)]) * self._unit
+        below, above = self._wrapped._call("cdf", "cdf", ends), self._wrapped._call("sf", "ccdf", ends)
+        return np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1])
+
+    def _moment(self, order: int) -> float:
+        times, weights = self._atoms(np.empty(0))
+        with np.errstate(over="ignore"):
+            for _ in range(order):
+                weights = weights * times
+        return float(np.sum(weights)) + self._moment_past_atoms(order)
+
+
+class _SciPyContinuous(SciPy):
+    @functools.cached_property
+    def _density(self) -> _InUnits:
+        """In a unit near the mean that is a power of 2, so that the change of unit rounds nothing."""
+        typical = float(self._call("ppf", "icdf", 0.9))
+        if not 0 < typical < math.inf:
+            raise InvalidModelError(f"{self!r} has no usable quantiles: its 90% point is {typical}.")
+        density = _InUnits(self, 2.0 ** round(math.log2(typical)))
+        if not abs(density._moment(0) - 1) < 1e-6:
+            raise InvalidModelError(f"the density of {self!r} integrates to {density._moment(0):.9g}, not 1.")
+        return density
+
+    @functools.cached_property
+    def mean(self) -> float:
+        return self._agreed(self._density._moment(1) * self._density._unit)
+
+    @property
+    def _ratio(self) -> float:
+        return self._density._unit / self.mean
+
+    @functools.cached_property
+    def _mean_error(self) -> float:
+        density = self._density
+        gaps = abs(density._moment(1) * self._ratio - 1) + abs(density._moment(0) - 1) + density._panels.unresolved
+        return 4 * EPS + gaps + 1e-12 * self._moment_past_atoms(1)
+
+    @property
+    def _count_error(self) -> float:
+        return 16 * EPS + self._mean_error
+
+    @functools.cached_property
+    def _moments(self) -> dict[int, float]:
+        return {0: 1.0, 1: 1.0}
+
+    def _moment(self, order: int) -> float:
+        if order not in self._moments:
+            self._moments[order] = self._density._moment(order) * self._ratio**order
+        return self._moments[order]
+
+    def _moment_past_atoms(self, order: int) -> float:
+        return self._density._moment_past_atoms(order) * self._ratio**order
+
+    def _atoms(self, breaks: Floats) -> Atoms:
+        times, weights = self._density._atoms(breaks / self._ratio)
+        return Atoms(times * self._ratio, weights)
+
+
+class SciPyDiscrete(SciPy, Atomic):
+    @functools.cached_property
+    def _listed(self) -> tuple[Atoms, bool]:
+        """The values one by one, in the user's unit, and whether a power tail follows them."""
+        family = getattr(self.source, "dist", self.source)
+        low, high = self.source.support()
+        if hasattr(family, "xk"):
+            return Atoms(np.asarray(family.xk - family.xk.min() + low, dtype=float), family.pk.astype(float)), False
+        size = 1 << 10
+        while size <= MAX_ATOMS:
+            times = low + np.arange(min(size, high - low + 1), dtype=float)
+            weights = self.probabilities(times)
+            if times[-1] == high or (weights[-1] < 1e-300 and weights.sum() > 0.5):
+                return Atoms(times[weights > 0], weights[weights > 0]), False
+            with np.errstate(all="ignore"):
+                slopes = np.diff(np.log(self.probabilities(times[-1] * 2.0 ** np.arange(3))))
+            if size >= _SMOOTH_FROM and math.isinf(high) and abs(slopes[1] - slopes[0]) < -0.01 * slopes[0]:
+                return Atoms(times, weights), True
+            size *= 2
+        raise LimitError(f"{self!r} spreads over more than {MAX_ATOMS:,} values, which is the limit.")
+
+    def probabilities(self, values: Floats) -> Floats:
+        return np.nan_to_num(self._call("pmf", "pmf", values))
+
+    def values_from(self, start: float) -> Atoms:
+        """The values from `start` on. Far along a power tail, sums over them become integrals."""
+        (times, weights), continues = self._listed
+        if not continues:
+            return Atoms(times[times >= start], weights[times >= start])
+        times = np.arange(_SMOOTH_FROM + 0.0) + (times[0] + max(0, math.ceil(start - times[0])))
+        edges = np.geomspace(times[-1] + 0.5, _LAST_VALUE, 64)
+        nodes, weights = (part.ravel() for part in gauss().on(edges[:-1], edges[1:]))
+        below = times[0] + np.floor(nodes - times[0])
+        # The power law through the neighbouring values stands in for the probabilities between them.
+        near, far = self.probabilities(below), self.probabilities(2 * below - times[0])
+        slope = np.log(np.maximum(far, 1e-320) / np.maximum(near, 1e-320)) / np.log(2 - times[0] / below)
+        return Atoms(
+            np.append(times, nodes), np.append(self.probabilities(times), weights * near * (nodes / below) ** slope)
+        )
+
+    def moment_past_values(self, order: int) -> float:
+        """The part of E[X ** order] beyond the last of `values_from`."""
+        (times, _), continues = self._listed
+        if not continues:
+            return 0.0
+        probes = times[0] + 2.0 ** np.arange(16, 49, 2)
+        weights = self.probabilities(probes)
+        alive = np.flatnonzero(weights > 1e-300)[-2:]
+        return power_tail(probes[alive], np.log(weights[alive]), _LAST_VALUE, order) if len(alive) == 2 else 0.0
+
+    @functools.cached_property
+    def _integrated_mean(self) -> float:
+        times, weights = self.values_from(0.0)
+        return math.fsum(times * weights) + self.moment_past_values(1)
+
+    @functools.cached_property
+    def mean(self) -> float:
+        return self._agreed(self._integrated_mean)
+
+    @functools.cached_property
+    def _mean_error(self) -> float:
+        gap = abs(self._integrated_mean - self.mean) / (self.mean or 1) + abs(math.fsum(self._law.weights) - 1)
+        return 4 * EPS + gap + 1e-11 * self._listed[1]
+
+    @functools.cached_property
+    def _law(self) -> Atoms:
+        times, weights = self.values_from(0.0)
+        return Atoms(times / self.mean if self.mean else np.ones(1), weights)
+
+    def _moment_past_atoms(self, order: int) -> float:
+        return float(self.moment_past_values(order) / (self.mean or 1) ** order)

@@ -1,0 +1,93 @@
+"""Gamma times, whose Poisson counts are negative binomial."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from chains.distributions.base import MAX_PHASES, Phases
+from chains.distributions.count_kernels import negative_binomial
+from chains.distributions.quadrature import Continuous
+from chains.parameters import POSITIVE, Number, count_up_to
+from mam.arrays import EPS, Floats
+from mam.scalar.series import Expansion, blank
+
+
+class _GammaFamily(Continuous):
+    @property
+    @abstractmethod
+    def _shape(self) -> Any: ...
+
+    @property
+    def scv(self) -> float:
+        return float(1 / self._shape)
+
+    def _array_fields(self) -> Iterable[str]:
+        return self._checks
+
+    @property
+    def _count_error(self) -> float:
+        return 8 * EPS
+
+    def _moment(self, order: int) -> Any:
+        moment = 1.0
+        for factor in range(1, order):
+            moment = moment * (1 + factor / self._shape)
+        return moment
+
+    def _expand_counts(self, loads: Floats, length: int, order: int) -> Expansion:
+        result = blank(len(loads), length, order)
+        negative_binomial(loads, np.zeros_like(loads) + self._shape, *result)
+        return result
+
+    def _log_density(self, x: Floats) -> Floats:
+        from scipy import stats
+
+        at_mean = stats.gamma.logpdf(1.0, self._shape, scale=1 / self._shape)
+        return np.asarray(at_mean + self._shape * (np.log(x) - (x - 1)) - np.log(x))
+
+    def _phases(self) -> Phases | None:
+        if self._shape % 1 or self._shape > MAX_PHASES:
+            return None
+        k = int(self._shape)
+        return Phases(np.eye(1, k)[0], k * np.eye(k, k, 1), k * np.eye(1, k, k - 1)[0])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Exponential(_GammaFamily):
+    """A time without memory."""
+
+    mean: float
+    _checks: ClassVar = {"mean": POSITIVE}
+
+    @property
+    def _shape(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Erlang(_GammaFamily):
+    """The sum of `k` equal exponential stages, with this mean in all."""
+
+    k: int
+    mean: float
+    _checks: ClassVar = {"k": count_up_to(10**9), "mean": POSITIVE}
+
+    @property
+    def _shape(self) -> int:
+        return self.k
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gamma(_GammaFamily):
+    """A gamma time; its squared coefficient of variation is 1 / shape."""
+
+    shape: float
+    mean: float
+    _checks: ClassVar = {"shape": Number(POSITIVE.wanted, strict=True, limit=1e12), "mean": POSITIVE}
+
+    @property
+    def _shape(self) -> float:
+        return self.shape

@@ -1,0 +1,150 @@
+"""Times that end when a finite Markov chain is absorbed."""
+
+import functools
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from chains.distributions.base import MAX_PHASES, Phases
+from chains.distributions.count_kernels import phase_counts
+from chains.distributions.quadrature import Continuous
+from chains.parameters import float_array, probabilities, refuse_entries
+from mam.arrays import EPS, Floats
+from mam.errors import InvalidModelError, LimitError
+from mam.fluid.absorbing import occupation_times, survivors
+from mam.scalar.series import Expansion, blank, check_batch
+
+
+class _PhaseFamily(Continuous):
+    @property
+    @abstractmethod
+    def _as_given(self) -> Phases:
+        """The phases, in the user's unit of time."""
+
+    @functools.cached_property
+    def mean(self) -> float:
+        start, moves, exits = self._as_given
+        return math.fsum(start * occupation_times(moves, exits).sum(axis=1))
+
+    @functools.cached_property
+    def _scaled(self) -> Phases:
+        start, moves, exits = self._as_given
+        return Phases(start, moves * self.mean, exits * self.mean)
+
+    @functools.cached_property
+    def _occupation(self) -> Floats:
+        return occupation_times(self._scaled.moves, self._scaled.exits)
+
+    def _phases(self) -> Phases:
+        return self._scaled
+
+    @property
+    def _mean_error(self) -> float:
+        return EPS * (2 + math.sqrt(self._scaled.start.size))
+
+    @property
+    def _count_error(self) -> float:
+        return 4 * EPS + 2 * self._mean_error
+
+    def _moments_by_phase(self, order: int) -> Floats:
+        """E[time left ** r] / r!, (order + 1, phases)."""
+        moments = np.ones((order + 1, len(self._occupation)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for r in range(order):
+                moments[r + 1] = np.nan_to_num(self._occupation @ moments[r], nan=1e308)
+        return moments
+
+    def _moment(self, order: int) -> float:
+        return (
+            1.0 if order < 2 else float(self._scaled.start @ self._moments_by_phase(order)[-1]) * math.factorial(order)
+        )
+
+    def _moment_past_atoms(self, order: int) -> float:
+        return 0.0
+
+    def _expand_counts(self, loads: Floats, length: int, order: int) -> Expansion:
+        start, moves, exits = self._scaled
+        check_batch(len(loads), moves.size)
+        waits = occupation_times(moves, exits + loads[:, None])
+        result = blank(len(loads), length, order)
+        phase_counts(start, waits * loads[:, None, None], waits @ exits, loads, self._moments_by_phase(order), *result)
+        return result
+
+    def _log_density(self, x: Floats) -> Floats:
+        start, moves, exits = self._scaled
+        return np.log(survivors(start, moves, exits, x.ravel()) @ exits).reshape(x.shape)
+
+
+def _means(name: str, value: Any) -> tuple[float, ...]:
+    array = float_array(name, value, 1)
+    refuse_entries(name, array, array <= 0, "positive")
+    return tuple(array.tolist())
+
+
+def _start(name: str, value: Any) -> tuple[float, ...]:
+    start = probabilities(name, value)
+    if len(start) > MAX_PHASES:
+        raise LimitError(f"{name} has {len(start):,} phases; the limit is {MAX_PHASES:,}.")
+    return start
+
+
+def _matrix(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, float_array(name, value, 2).tolist()))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HyperExponential(_PhaseFamily):
+    """An exponential time whose mean is `means[i]` with probability `weights[i]`."""
+
+    weights: tuple[float, ...]
+    means: tuple[float, ...]
+    _checks: ClassVar = {"weights": _start, "means": _means}
+
+    def _check_together(self) -> None:
+        if len(self.weights) != len(self.means):
+            raise InvalidModelError(
+                f"weights has {len(self.weights)} entries and means has {len(self.means)}; they must match."
+            )
+
+    @property
+    def _as_given(self) -> Phases:
+        size = len(self.means)
+        return Phases(
+            np.array(self.weights) / math.fsum(self.weights), np.zeros((size, size)), 1 / np.array(self.means)
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PhaseType(_PhaseFamily):
+    """The time to absorption from the first phase `alpha`, under the sub-generator `T`."""
+
+    alpha: tuple[float, ...]
+    T: tuple[tuple[float, ...], ...]
+    _checks: ClassVar = {"alpha": _start, "T": _matrix}
+
+    def _check_together(self) -> None:
+        size, rates = len(self.alpha), np.array(self.T)
+        if rates.shape != (size, size):
+            raise InvalidModelError(f"T must be {size} x {size} to match alpha; it is {len(rates)} x {rates.shape[1]}.")
+        _, moves, exits = self._as_given
+        refuse_entries("T", rates, moves < 0, "0 or more, as it is off the diagonal")
+        surplus = rates.sum(axis=1)
+        for row in np.flatnonzero(surplus > 1e-12 * moves.sum(axis=1)):
+            raise InvalidModelError(f"row {row} of T sums to {surplus[row]:.6g}; no row may sum to more than 0.")
+        ending, frontier = exits > 0, exits > 0
+        while frontier.any():
+            frontier = moves[:, frontier].any(axis=1) & ~ending
+            ending |= frontier
+        if not ending.all():
+            raise InvalidModelError(f"T never ends from phase {ending.argmin()}: it reaches no row that sums below 0.")
+
+    @functools.cached_property
+    def _as_given(self) -> Phases:
+        rates = np.array(self.T)
+        exits = -np.array([math.fsum(row) for row in self.T])
+        # A row typed to sum to 0 may miss by a rounding error, which is no way out.
+        exits[exits <= EPS * np.abs(rates.diagonal())] = 0.0
+        return Phases(np.array(self.alpha) / math.fsum(self.alpha), rates - np.diag(rates.diagonal()), exits)

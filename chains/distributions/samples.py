@@ -1,0 +1,88 @@
+"""Times that take finitely many values."""
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Sized
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from chains.distributions.base import Atoms, Distribution
+from chains.distributions.count_kernels import mixed_poisson
+from chains.parameters import NON_NEGATIVE, float_array, refuse_entries
+from mam.arrays import EPS, Floats
+from mam.errors import LimitError
+from mam.scalar.series import Expansion, blank
+
+MAX_SAMPLES = 10_000_000
+
+
+class Atomic(Distribution):
+    """A time that its atoms describe exactly."""
+
+    @property
+    @abstractmethod
+    def _law(self) -> Atoms: ...
+
+    def _discrete(self) -> Atoms:
+        return self._law
+
+    def _atoms(self, breaks: Floats) -> Atoms:
+        return self._law
+
+    def _moment(self, order: int) -> float:
+        times, weights = self._law
+        with np.errstate(over="ignore"):
+            return 1.0 if order < 2 else float(np.sum(weights * times**order)) + self._moment_past_atoms(order)
+
+    @property
+    def _count_error(self) -> float:
+        return EPS * (8 + math.sqrt(self._law.times.size) / 2)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Deterministic(Atomic):
+    """A constant time."""
+
+    mean: float
+    _checks: ClassVar = {"mean": NON_NEGATIVE}
+
+    @property
+    def _law(self) -> Atoms:
+        return Atoms(np.ones(1), np.ones(1))
+
+    def _moment(self, order: int) -> float:
+        return 1.0
+
+    def _expand_counts(self, loads: Floats, length: int, order: int) -> Expansion:
+        result = blank(len(loads), length, order)
+        mixed_poisson(loads, *self._law, *result)
+        return result
+
+
+def _samples(name: str, value: Any) -> Floats:
+    if isinstance(value, Sized) and getattr(value, "ndim", 1) and len(value) > MAX_SAMPLES:
+        raise LimitError(f"{name} holds {len(value):,} values; the limit is {MAX_SAMPLES:,}.")
+    array = float_array(name, value, 1)
+    refuse_entries(name, array, array < 0, "0 or more")
+    array.flags.writeable = False
+    return array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Empirical(Atomic):
+    """A draw from measured times, each as likely as any other."""
+
+    samples: Floats
+    _checks: ClassVar = {"samples": _samples}
+
+    @functools.cached_property
+    def mean(self) -> float:
+        return math.fsum(self.samples) / self.samples.size
+
+    @functools.cached_property
+    def _law(self) -> Atoms:
+        times, repeats = np.unique(self.samples, return_counts=True)
+        return Atoms(times / self.mean if self.mean else np.ones(1), repeats / self.samples.size)

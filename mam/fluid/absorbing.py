@@ -1,0 +1,37 @@
+"""Small dense absorbing chains, given as rates between states and rates of absorption."""
+
+import numpy as np
+
+from mam.arrays import Floats
+from mam.fluid.kernels import invert_many
+
+
+def occupation_times(moves: Floats, exits: Floats) -> Floats:
+    """The expected time in each state before absorption, (..., n, n), for each row of `exits`, (..., n)."""
+    times = np.empty(exits.shape + exits.shape[-1:])
+    times[...] = moves
+    invert_many(times.reshape(-1, *moves.shape), np.array(exits, ndmin=2))
+    return times
+
+
+def survivors(start: Floats, moves: Floats, exits: Floats, times: Floats) -> Floats:
+    """The probability of each state at each time, (times, n): a short uniformized step, then its squares."""
+    leaving = moves.sum(axis=1) + exits
+    rate = leaving.max()
+    jump = (moves + np.diag(rate - leaving)) / rate
+
+    def stepped(rows: Floats, fractions: Floats) -> Floats:
+        total = rows
+        for term in range(len(start) + 20, 0, -1):
+            total = rows + total @ jump * (fractions / term)
+        return np.asarray(total * np.exp(-fractions))
+
+    steps = np.floor(times * rate)
+    rows = stepped(np.tile(start, (len(times), 1)), (times * rate - steps)[:, None])
+    power = stepped(np.eye(len(start)), np.ones(1))
+    while steps.any() and power.any():
+        odd = steps % 2 == 1
+        rows[odd] = rows[odd] @ power
+        steps, power = steps // 2, power @ power
+    rows[steps > 0] = 0.0
+    return rows

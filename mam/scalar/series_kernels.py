@@ -1,0 +1,206 @@
+"""Kernels behind `Series`.
+
+A sequence x is held as a head x[0:n] and a rest, rest[r] = sum over j of C(j, r) x[n + j]. Heads are
+(rows, n) and rests (rows, order + 1). Outputs arrive zeroed. Indices are unsigned in the inner loops,
+since the test for a negative index stops them from vectorizing.
+"""
+
+import numpy as np
+
+from mam.arrays import TINY, Floats, Ints
+from mam.jit import kernel, summing_kernel
+
+
+@kernel
+def _width(values: Floats) -> int:
+    """One past the last entry that is not zero."""
+    width = values.size
+    while width > 0 and values[width - 1] == 0:
+        width -= 1
+    return width
+
+
+@kernel
+def widest(head: Floats) -> int:
+    """One past the last column that is not all zero."""
+    width = 0
+    for row in range(head.shape[0]):
+        width = max(width, _width(head[row]))
+    return width
+
+
+@kernel
+def _fold(head: Floats, start: int, rest: Floats) -> None:
+    """Move head[start:] into the rest, in place."""
+    for k in range(head.size - 1, start - 1, -1):
+        for r in range(rest.size - 1, 0, -1):
+            rest[r] += rest[r - 1]
+        rest[0] += head[k]
+
+
+@kernel
+def _add_product(left: Floats, right: Floats, total: Floats) -> None:
+    """Add the binomial moments of a convolution. A moment may be infinite, so zero factors are skipped."""
+    for i in range(total.size):
+        for j in range(total.size - i):
+            if left[i] != 0 and right[j] != 0:
+                total[i + j] += left[i] * right[j]
+
+
+@summing_kernel
+def _add_overhang(left: Floats, right: Floats, moments: Floats, total: Floats, work: Floats) -> None:
+    """Add what the head `left` and all of `right` put past the head. `moments` goes from the rest to the whole."""
+    length = np.uint64(left.size)
+    one = np.uint64(1)
+    work[: left.size] = right
+    for r in range(total.size):
+        # Each pass turns `work` into the rests of order r, at every place of the head.
+        running = moments[r]
+        carried = moments[r - 1] if r else 0.0
+        overhang = 0.0
+        for i in range(length):
+            k = length - one - i
+            if left[i] != 0:
+                overhang += left[i] * running
+            below = work[k]
+            running += carried if r else below
+            carried = below
+            work[k] = running
+        total[r] += overhang
+        work[left.size + r] = running
+    moments[:] = work[left.size : left.size + total.size]
+
+
+@summing_kernel
+def _dot(left: Floats, left_start: int, right: Floats, right_start: int, count: int) -> float:
+    total = 0.0
+    i, j = np.uint64(left_start), np.uint64(right_start)
+    for k in range(np.uint64(max(count, 0))):
+        total += left[i + k] * right[j + k]
+    return total
+
+
+@kernel
+def _convolve_heads(left: Floats, right: Floats, head: Floats, mirrored: Floats) -> None:
+    left_end, right_end = _width(left), _width(right)
+    left_start = right_start = 0
+    while left_start < left_end and left[left_start] == 0:
+        left_start += 1
+    while right_start < right_end and right[right_start] == 0:
+        right_start += 1
+    for k in range(right_end):
+        mirrored[k] = right[right_end - 1 - k]
+    for n in range(left_start + right_start, min(head.size, left_end + right_end - 1)):
+        first = max(left_start, n - right_end + 1)
+        value = _dot(left, first, mirrored, right_end - 1 - n + first, min(left_end, n - right_start + 1) - first)
+        head[n] = value if abs(value) > TINY else 0.0
+
+
+@kernel
+def convolve(left: Floats, left_rest: Floats, right: Floats, right_rest: Floats, head: Floats, rest: Floats) -> None:
+    work = np.empty(head.shape[1] + rest.shape[1])
+    moments = np.empty(rest.shape[1])
+    for row in range(head.shape[0]):
+        _convolve_heads(left[row], right[row], head[row], work)
+        for r in range(moments.size):
+            moments[r] = right_rest[row, r]
+        _add_overhang(left[row], right[row], moments, rest[row], work)
+        _add_product(left_rest[row], moments, rest[row])
+
+
+@kernel
+def renew(
+    source: Floats,
+    source_rest: Floats,
+    feedback: Floats,
+    feedback_rest: Floats,
+    diagonal: Floats,
+    slack: Floats,
+    head: Floats,
+    rest: Floats,
+) -> None:
+    """Solve y = source + feedback * y, given diagonal = 1 - feedback[0] and slack = 1 - sum(feedback)."""
+    work = np.empty(head.shape[1] + rest.shape[1])
+    moments = np.empty(rest.shape[1])
+    for row in range(head.shape[0]):
+        values = head[row]
+        band = _width(feedback[row])
+        for k in range(band):
+            work[k] = feedback[row, band - 1 - k]
+        for n in range(values.size):
+            first = max(0, n - band + 1)
+            value = (source[row, n] + _dot(values, first, work, band - 1 - n + first, n - first)) / diagonal[row]
+            values[n] = value if abs(value) > TINY else 0.0
+        for r in range(moments.size):
+            moments[r] = feedback_rest[row, r]
+        _add_overhang(values, feedback[row], moments, rest[row], work)
+        for r in range(moments.size):
+            total = rest[row, r] + source_rest[row, r]
+            for j in range(r):
+                if rest[row, j] != 0 and moments[r - j] != 0:
+                    total += rest[row, j] * moments[r - j]
+            rest[row, r] = total / slack[row]
+
+
+@kernel
+def tails(values: Floats, values_rest: Floats, head: Floats) -> None:
+    for row in range(head.shape[0]):
+        total = values_rest[row, 0]
+        for k in range(head.shape[1] - 1, -1, -1):
+            head[row, k] = total
+            total += values[row, k]
+
+
+@kernel
+def move(values: Floats, values_rest: Floats, offset: Ints, head: Floats, rest: Floats) -> None:
+    """head[k] = values[k + offset], where values reach at least as far; entries that fall before 0 are dropped."""
+    length = head.shape[1]
+    moments = np.empty(rest.shape[1])
+    binomials = np.empty(rest.shape[1])
+    for row in range(head.shape[0]):
+        for k in range(max(0, -offset[row]), length):
+            head[row, k] = values[row, k + offset[row]]
+        for r in range(moments.size):
+            moments[r] = values_rest[row, r]
+        _fold(values[row], max(0, length + offset[row]), moments)
+        gap = max(0, -offset[row] - length)
+        binomials[0] = 1.0
+        for r in range(1, binomials.size):
+            binomials[r] = binomials[r - 1] * max(0, gap - r + 1) / r
+        _add_product(moments, binomials, rest[row])
+
+
+@kernel
+def compound(
+    counts: Floats, counts_rest: Floats, extra: Floats, extra_rest: Floats, head: Floats, rest: Floats
+) -> None:
+    """The sum of a random count of terms, each 1 + extra, by Horner's rule from the last count down."""
+    length, orders = head.shape[1], rest.shape[1]
+    work = np.empty(length + orders)
+    previous, previous_rest = np.empty(length), np.empty(orders)
+    moments, edge = np.empty(orders), np.empty(orders)
+    for row in range(head.shape[0]):
+        # Counts past the head, through the moments of one term less their leading 1.
+        edge[:] = extra_rest[row]
+        _fold(extra[row], 0, edge)
+        for r in range(orders - 1, 0, -1):
+            edge[r] += edge[r - 1]
+        edge[0] = 0.0
+        for r in range(orders - 1, -1, -1):
+            previous_rest[:] = rest[row]
+            rest[row] = 0.0
+            _add_product(previous_rest, edge, rest[row])
+            rest[row, 0] += counts_rest[row, r]
+        last = length if counts_rest[row, 0] > 0 else _width(counts[row])
+        for k in range(last - 1, -1, -1):
+            size = length - k - 1
+            previous[:size] = head[row, :size]
+            previous_rest[:] = rest[row]
+            head[row, : size + 1] = 0.0
+            rest[row] = 0.0
+            moments[:] = extra_rest[row]
+            _fold(extra[row], size, moments)
+            _convolve_heads(previous[:size], extra[row, :size], head[row, 1 : size + 1], work)
+            _add_overhang(previous[:size], extra[row, :size], moments, rest[row], work)
+            _add_product(previous_rest, moments, rest[row])
+            head[row, 0] = counts[row, k]
