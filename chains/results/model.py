@@ -1,0 +1,77 @@
+"""What every model offers, whether it is a built-in policy or the user's rules."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from chains.parameters import Parameters
+from chains.results.result import Points, Result
+from mam.arrays import Bools
+from mam.checks import check_choice, check_tol
+from mam.results import require_accuracy
+
+Solved = TypeVar("Solved", bound=Result)
+
+
+class Model(Parameters, ABC, Generic[Solved]):
+    """A queue that can be solved.
+
+    A sweep may put arrays in the `_array_fields` with `_with_unchecked`. It then drops the
+    `_clashing_points` and the `_unstable_points`, calls `_solve_points` on the others, and holds each `error` against
+    `_default_tol`.
+    """
+
+    _tag = "model"
+
+    def solve(self, method: str = "auto", tol: float | None = None) -> Solved:
+        """The steady state. `method` is "auto", "embedded", "ctmc" or "truncated".
+
+        `tol` bounds `result.error`, the estimated relative error of the mean; a miss raises ConvergenceError.
+        """
+        check_choice(method, "method", ("auto", "embedded", "ctmc", "truncated"))
+        check_tol(tol)
+        accuracy = self._default_tol if tol is None else tol
+        result = self._solve(method, accuracy)
+        require_accuracy(result.error, accuracy, self._limit_on_accuracy)
+        result._options = method, tol
+        return result
+
+    def chain(self, kind: str = "embedded") -> Any:
+        """The `mam` chain that is solved: "embedded", or "ctmc" where the model is Markovian."""
+        check_choice(kind, "kind", ("embedded", "ctmc"))
+        return self._chain(kind)
+
+    @abstractmethod
+    def _solve(self, method: str, tol: float) -> Solved: ...
+
+    @abstractmethod
+    def _chain(self, kind: str) -> Any: ...
+
+    @abstractmethod
+    def _headline(self) -> list[str]:
+        """The metrics that a result prints, and that a sweep gives by default."""
+
+    @property
+    def _default_tol(self) -> float:
+        return 1e-9
+
+    @property
+    def _limit_on_accuracy(self) -> str:
+        return "rounding allows no better for these parameters"
+
+    def _array_fields(self) -> Iterable[str]:
+        return ()
+
+    def _clashing_points(self, points: Points) -> Bools:
+        """Which points hold values that are valid one by one, but that `_check_together` would refuse."""
+        return np.zeros(points.size, dtype=bool)
+
+    def _unstable_points(self, points: Points) -> dict[int, str]:
+        """The places of the points that have no steady state, each with its reason."""
+        raise NotImplementedError
+
+    def _solve_points(self, points: Points, tol: float) -> Solved:
+        """A result whose measures have one entry per point. It may raise BatchTooWideError, then or later."""
+        raise NotImplementedError
