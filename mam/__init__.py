@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING
 from mam.errors import ConvergenceError, InvalidModelError, LimitError, UnstableError
 
 if TYPE_CHECKING:
+    from mam.exploration.chain import explore
     from mam.finite.chain import MarkovChain
 
 # Each name is imported on first use, so that a job loads only the parts of Numba and SciPy that it needs.
 _HOMES = {
     "MarkovChain": "mam.finite.chain",
+    "explore": "mam.exploration.chain",
 }
 
-__all__ = ["ConvergenceError", "InvalidModelError", "LimitError", "MarkovChain", "UnstableError"]
+__all__ = ["ConvergenceError", "InvalidModelError", "LimitError", "MarkovChain", "UnstableError", "explore"]
 
 if not TYPE_CHECKING:
 

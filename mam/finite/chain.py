@@ -22,7 +22,7 @@ from mam.linalg.solvers import Method, check_method
 from mam.linalg.sparse import Sparse, compressed, divide_rows, total_rates
 from mam.results import require_accuracy
 
-_TRANSIENT_TOL = 1e-9
+TRANSIENT_TOL = 1e-9
 
 
 class MarkovChain:
@@ -68,7 +68,7 @@ class MarkovChain:
         title = "Stationary distribution"
         return StateProbabilities(title, self._space, result.probabilities, result.error, result.diagnostics)
 
-    def transient(self, t: Any, start: Any, *, tol: float = _TRANSIENT_TOL) -> StateProbabilities:
+    def transient(self, t: Any, start: Any, *, tol: float = TRANSIENT_TOL) -> StateProbabilities:
         """The distribution at time `t`, or after `t` steps. An array of times is done in one pass."""
         times = check_times(t, self.time)
         result = self._evolve(times, start, tol, average=False)
@@ -77,7 +77,7 @@ class MarkovChain:
             "Transient distribution", self._space, probabilities, result.error, result.diagnostics
         )
 
-    def accumulated_reward(self, t: Any, start: Any, reward: Any, *, tol: float = _TRANSIENT_TOL) -> Any:
+    def accumulated_reward(self, t: Any, start: Any, reward: Any, *, tol: float = TRANSIENT_TOL) -> Any:
         """The mean reward earned up to time `t`, or in steps 0 to `t` - 1, at the rate `reward(state)`.
 
         `reward` may also give one value per state. The error is at most `tol * t` times the largest reward.
@@ -100,7 +100,7 @@ class MarkovChain:
             times.ravel(),
             average=average,
             limit=lambda: long_run(self._rates, self._partition, initial, "auto", None),
-            tol=tol or _TRANSIENT_TOL,
+            tol=tol or TRANSIENT_TOL,
         )
         require_accuracy(result.error, tol, f"rounding adds up over {result.diagnostics.iterations:,} steps")
         return result

@@ -17,7 +17,7 @@ from mam.linalg.sparse import Indices, Sparse, arrays, compressed, from_entries,
 
 _COARSEST = 64
 _FLOOR = 1e-140  # Keeps every coarse rate positive.
-_WATCHED = 1e-30  # Probabilities above this must settle relative to their own size.
+WATCHED = 1e-30  # Probabilities above this must settle relative to their own size.
 _MEMORY = 12
 _GAIN = 30  # The fall in the residual between two checkpoints.
 _PATIENCE = 120  # Cycles allowed for one such fall.
@@ -158,7 +158,7 @@ def iterate(rates: Sparse, tol: float) -> Iterate:
     while waited < _PATIENCE:
         cycles, waited = cycles + 1, waited + 1
         better = top.cycle(weights)
-        watched = better / (better + _WATCHED)
+        watched = better / (better + WATCHED)
         change = np.log(better / weights) * watched
         residual = float(np.abs(change).max())
         if not np.isfinite(residual):

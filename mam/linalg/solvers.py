@@ -85,10 +85,9 @@ def _plans(rates: Sparse, method: Method) -> Iterator[tuple[str, Plan]]:
             return
         budget = 2e10 + 2e4 * rates.nnz  # About what iteration would cost.
         fronts = dense or _sparse_fronts(rates, budget ** (1 / 3))
-        if band is not None and _affordable(band):
-            if _BLAS_GAIN * band.work <= (fronts.work if fronts else budget):
-                yield "banded", band
-                return
+        if band is not None and _affordable(band) and _BLAS_GAIN * band.work <= (fronts.work if fronts else budget):
+            yield "banded", band
+            return
         quick = fronts is not None and _affordable(fronts) and (dense is not None or fronts.work <= budget)
         if not quick:
             yield "iterative", None

@@ -1,0 +1,1 @@
+"""Chains given by a function that lists the transitions out of a state."""

@@ -1,0 +1,147 @@
+"""`explore`, and the infinite chain that it returns when given a level."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, overload
+
+import numpy as np
+import scipy.sparse
+
+from mam.arrays import Floats
+from mam.checks import Time, check_count, check_time, check_tol
+from mam.errors import InvalidModelError, LimitError
+from mam.exploration.ladder import Ladder
+from mam.exploration.search import LevelSearch, Model, Search
+from mam.exploration.steady_state import SteadyState
+from mam.exploration.truncation import Truncation, truncate, with_sink
+from mam.finite.chain import TRANSIENT_TOL, MarkovChain
+from mam.finite.classes import reached_from
+from mam.finite.matrix import MAX_STATES
+from mam.finite.probabilities import StateProbabilities
+from mam.finite.states import StateSpace
+from mam.finite.uniformization import check_times
+from mam.linalg.solvers import Method, check_method
+from mam.linalg.sparse import Sparse, restrict, total_rates
+from mam.results import require_accuracy
+
+_MAX_STATES = 5_000_000
+_TOL = 1e-10
+
+
+class InfiniteChain:
+    """A chain with finitely many states on each level. Make one with `mam.explore(..., level=)`.
+
+    A `start` is a state or a mapping from states to probabilities; by default it is the one given to `explore`.
+    """
+
+    def __init__(self, model: Model, start: Hashable, level: Callable[[Any], Any], horizon: int | None) -> None:
+        self._model, self._start, self._level, self._horizon = model, start, level, horizon
+        self.time = model.time
+        self._search(None)[0].expand(0)  # Faults in the functions show at once.
+
+    def _search(self, start: Any) -> tuple[LevelSearch, Floats]:
+        """A fresh search, and the probabilities of its roots."""
+        shares = start if isinstance(start, Mapping) else None
+        roots = [self._start if start is None else start] if shares is None else list(shares)
+        if not roots:
+            raise InvalidModelError("start holds no state; name at least one.")
+        search = LevelSearch(self._model, roots, self._level)
+        return search, np.ones(1) if shares is None else StateSpace(roots, len(roots)).distribution(shares)
+
+    def stationary(self, start: Any = None, *, method: Method = "auto", tol: float | None = None) -> SteadyState:
+        """The long-run distribution, from truncations that grow until it changes by less than `tol` (1e-10)."""
+        check_method(method)
+        check_tol(tol)
+        result = SteadyState(Ladder(*self._search(start), self._horizon, method, tol or _TOL))
+        require_accuracy(result.error, tol, "rounding allows no better")
+        return result
+
+    def transient(self, t: Any, start: Any = None, *, tol: float = TRANSIENT_TOL) -> StateProbabilities:
+        """The distribution at time `t`, or after `t` steps. The chance of having left the truncation is in `error`."""
+        check_tol(tol)
+        tol = tol or TRANSIENT_TOL
+        times, (search, shares), lost = check_times(t, self.time), self._search(start), 1.0
+        while search.grow(2 * len(search.expanded) + 64):
+            truncation = Truncation(search, search.cut)
+            chain = self._finite(with_sink(truncation.rates, truncation.exits), None)
+            result = chain.transient(times, np.pad(shares, (0, len(chain.states) - len(shares))), tol=tol / 2)
+            lost = float(result.probabilities[..., -1].max(initial=0.0))
+            if lost <= tol / 1e6:  # So small that it leaves means and moments alone too.
+                space, kept = StateSpace(truncation.states, len(truncation.places)), result.probabilities[..., :-1]
+                error = result.error + 2 * lost
+                return StateProbabilities("Transient distribution", space, kept, error, result.diagnostics)
+        raise search.obstacle(f"the chain gets further with probability {lost:.2g}. Ask for an earlier time.")
+
+    def truncate(self, levels: int) -> MarkovChain:
+        """The finite chain on levels 0 to `levels` - 1. Transitions to higher levels are blocked.
+
+        Where blocking would trap the chain, a transition leads instead to the state at which it would come back.
+        """
+        cut, (search, _) = check_count(levels, "levels", 1) - 1, self._search(None)
+        if search.levels[0] > cut:
+            raise InvalidModelError(
+                f"levels is {levels}, but the start lies on level {search.levels[0]}; ask for more."
+            )
+        if not search.grow(level=cut):
+            raise search.obstacle("ask for fewer levels, or raise max_states.")
+        truncation = truncate(search, cut)
+        rates, states = truncation.closed()[0], truncation.states
+        kept = np.flatnonzero(reached_from(rates, np.arange(len(states)) == 0))
+        return self._finite(restrict(rates, kept), [states[place] for place in kept.tolist()])
+
+    def _finite(self, rates: Sparse, states: list[Any] | None) -> MarkovChain:
+        if self.time == "discrete":
+            rates = rates + scipy.sparse.diags_array(np.maximum(1 - total_rates(rates), 0.0))
+        return MarkovChain(rates, states, self.time)
+
+    def __repr__(self) -> str:
+        return f"<InfiniteChain from {self._start!r}, {self.time} time>"
+
+
+@overload
+def explore(
+    transitions: Callable[[Any], Any], start: Hashable, *, time: Time = ..., max_states: int = ...
+) -> MarkovChain: ...
+@overload
+def explore(
+    transitions: Callable[[Any], Any],
+    start: Hashable,
+    level: Callable[[Any], Any],
+    *,
+    time: Time = ...,
+    max_states: int = ...,
+    horizon: int | None = ...,
+) -> InfiniteChain: ...
+def explore(
+    transitions: Callable[[Any], Any],
+    start: Hashable,
+    level: Callable[[Any], Any] | None = None,
+    *,
+    time: Time = "continuous",
+    max_states: int = _MAX_STATES,
+    horizon: int | None = None,
+) -> MarkovChain | InfiniteChain:
+    """The chain on the states that `start` leads to. `transitions(state)` yields pairs `(next_state, rate)`.
+
+    With `time="discrete"` the rates are probabilities, which sum to 1. For an infinite chain, `level(state)` gives
+    a whole number, with finitely many states to each; `horizon` is a level above which the rules hold no surprise.
+    """
+    check_time(time)
+    for name, function in (("transitions", transitions), ("level", level)):
+        if not callable(function) and (function is not None or name == "transitions"):
+            raise InvalidModelError(f"{name} is {function!r:.80}; it must be a function of the state.")
+    model = Model(transitions, time or "continuous", check_count(max_states, "max_states", 1))
+    if model.max_states > MAX_STATES:
+        raise LimitError(f"max_states is {model.max_states:,}; the limit is {MAX_STATES:,}.")
+    if level is not None:
+        return InfiniteChain(model, start, level, None if horizon is None else check_count(horizon, "horizon"))
+    if horizon is not None:
+        raise InvalidModelError("horizon is a level of an infinite chain; pass level= too.")
+    search = Search(model, [start])
+    for place, _ in enumerate(search.states):  # The list grows on the way.
+        search.expand(place)
+        if search.full:
+            raise LimitError(
+                f"the exploration passed {search.limit()} at state {search.states[-1]!r:.200}. If the chain is "
+                "infinite, pass level=, a function such as the number in the system; if not, raise max_states."
+            )
+    return MarkovChain(search.matrix(), search.states, model.time)

@@ -1,0 +1,203 @@
+"""Stationary distributions of ever larger truncations, climbed until an answer stops changing."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mam.arrays import TINY, Floats, Ints
+from mam.errors import UnstableError
+from mam.exploration import trend
+from mam.exploration.search import LevelSearch
+from mam.exploration.truncation import Truncation, truncate, with_sink
+from mam.finite.classes import Partition
+from mam.finite.long_run import long_run
+from mam.linalg.multilevel import WATCHED
+from mam.linalg.solvers import Method
+from mam.linalg.sparse import source_of_entries, total_rates
+from mam.results import Diagnostics
+
+# No answer is accepted before the search has come this far, in levels or else in states.
+HORIZON, _HORIZON_STATES, _HORIZON_STATES_IF_WIDENING = 12_000, 130_000, 16_000
+# No chain is called unstable before it has come this far: in states, and in levels unless they keep widening.
+_VERDICT_STATES, _VERDICT_LEVEL, _VERDICT_MOST_STATES = 250_000, 20_000, 2_000_000
+_NEGLIGIBLE_LEAP = 1e-40
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """One solved truncation. Probabilities under `floor` have no relative accuracy.
+
+    `lost` is the probability of leaving it before settling in a closed class, and `leap` the share of steps that
+    leave it from its lower half. It is `whole` if nothing leaves it.
+    """
+
+    cut: int
+    places: Ints
+    levels: Ints
+    probabilities: Floats
+    logs: Floats
+    floor: float
+    lost: float
+    leap: float
+    whole: bool
+    error: float
+    diagnostics: Diagnostics
+
+
+def _leap(truncation: Truncation, probabilities: Floats) -> float:
+    sources = source_of_entries(truncation.escapes)
+    low = 2 * truncation.levels[sources] < truncation.cut + truncation.levels.min()
+    totals = total_rates(truncation.rates) + truncation.exits
+    return float(probabilities[sources[low]] @ (truncation.escapes.data[low] / totals[sources[low]]))
+
+
+def _solve(truncation: Truncation, start: Floats, method: Method, tol: float) -> Rung:
+    rates, partition = truncation.closed()
+    size = len(truncation.places)
+    # A transient state that escapes may never come back: blocking it would hide a chain that can run away.
+    runaways = truncation.exits * ~partition.closed[partition.labels]
+    if runaways.any():
+        rates = with_sink(rates, runaways)
+        partition = Partition(rates)
+    result = long_run(rates, partition, np.pad(start, (0, rates.shape[0] - len(start))), method, tol)
+    probabilities, logs = result.probabilities[:size], result.logs[:size]
+    iterative = result.diagnostics.method == "iterative"
+    return Rung(
+        truncation.cut,
+        truncation.places,
+        truncation.levels,
+        probabilities,
+        np.where(probabilities > WATCHED, logs, -np.inf) if iterative else logs,
+        floor=WATCHED if iterative else 1e20 * TINY,
+        lost=float(result.probabilities[size:].sum()),
+        leap=_leap(truncation, probabilities),
+        whole=not truncation.escapes.nnz,
+        error=result.error,
+        diagnostics=replace(result.diagnostics, size=size),
+    )
+
+
+Gap = Callable[[Rung, Rung], float]
+
+
+def _distance(coarse: Rung, fine: Rung) -> float:
+    difference = fine.probabilities.copy()
+    difference[np.searchsorted(fine.places, coarse.places)] -= coarse.probabilities
+    return float(np.abs(difference).sum()) + fine.lost
+
+
+class Ladder:
+    """Each rung has about twice the states of the one before. Only the highest three are ever solved."""
+
+    def __init__(self, search: LevelSearch, start: Floats, horizon: int | None, method: Method, tol: float) -> None:
+        self.search, self.tol = search, tol
+        self._start, self._method, self._horizon = start, method, horizon
+        self._cuts: list[int] = []
+        self._sizes: list[int] = []
+        self._solved: dict[int, Rung] = {}
+        while not (search.exhausted and self._cuts) and (len(self._cuts) < 3 or not self._past_horizon()):
+            if not self._add_rung():
+                if len(self._cuts) < 3 or (horizon is not None and search.overflow is None):
+                    raise search.obstacle("that is too low to judge the chain by. Raise max_states.")
+                break
+
+    def _add_rung(self) -> bool:
+        if not self.search.grow(2 * self._sizes[-1] if self._sizes else 4, self.search.cut + 1):
+            return False
+        self._cuts.append(self.search.cut)
+        self._sizes.append(len(self.search.expanded))
+        self._solved = {cut: rung for cut, rung in self._solved.items() if cut in self._cuts[-3:]}
+        return True
+
+    def _widening(self) -> bool:
+        """Whether levels hold more and more states, as when several parts of the state are unbounded."""
+        return self._cuts[-1] < 1.6 * self._cuts[-2]
+
+    def _past_horizon(self) -> bool:
+        if self._horizon is not None:
+            return self._cuts[-1] * 5 // 8 >= self._horizon
+        enough = _HORIZON_STATES_IF_WIDENING if self._widening() else _HORIZON_STATES
+        return self._cuts[-1] >= HORIZON or self._sizes[-1] >= enough
+
+    def _ready_for_verdict(self) -> bool:
+        cut, size = self._cuts[-1], self._sizes[-1]
+        if self._horizon is not None:
+            return cut >= max(20 * self._horizon, 1000) or size >= _VERDICT_MOST_STATES
+        return size >= _VERDICT_MOST_STATES or (size >= _VERDICT_STATES and (cut >= _VERDICT_LEVEL or self._widening()))
+
+    def _rung(self, place: int) -> Rung:
+        cut = self._cuts[place]
+        if cut not in self._solved:
+            self._solved[cut] = _solve(truncate(self.search, cut), self._start, self._method, self.tol / 10)
+        return self._solved[cut]
+
+    def _remaining(self, gap: Gap, noise: float) -> float:
+        """The last change, or twice all further changes if they shrink as slowly as the last two did."""
+        last = gap(self._rung(-2), self._rung(-1))
+        if last <= noise or not last < 0.5:
+            return last
+        before = gap(self._rung(-3), self._rung(-2))
+        return last * max(1.0, 2 * last / (before - last)) if last < before else math.inf
+
+    def settle(
+        self, gap: Gap, subject: str, endless: Callable[[Rung], bool] | None = None, slack: float = 1.0
+    ) -> tuple[Rung, float]:
+        """The first rung on which `gap`, the change in an answer, is small; and the error of that answer.
+
+        The error is inf if `endless` says, of a rung that is far enough out, that the answer diverges. `slack` is
+        how many times less exact than the probabilities as a whole the solver may leave the answer.
+        """
+        while not (rung := self._rung(-1)).whole:
+            noise = slack * (rung.error + self._rung(-2).error)
+            error = self._remaining(gap, noise)
+            if (
+                error <= max(self.tol / 2, noise)
+                and rung.leap < _NEGLIGIBLE_LEAP
+                and trend.falls(rung.levels, rung.logs)
+            ):
+                return rung, error + rung.error
+            stuck = False
+            if not self._ready_for_verdict():
+                stuck = not self._add_rung()
+                if not stuck:
+                    continue
+            self._require_stability(rung)
+            if endless is not None and endless(rung):
+                return rung, math.inf
+            if stuck or not self._add_rung():
+                raise self.search.obstacle(_progress(rung, subject, error))
+        return rung, rung.error
+
+    def distribution(self) -> tuple[Rung, float]:
+        """The rung on which the probabilities have settled, and the sum of their absolute errors."""
+        return self.settle(_distance, "the distribution")
+
+    def _require_stability(self, rung: Rung) -> None:
+        if rung.lost > self.tol / 2 and rung.lost >= (1 - 1e-9) * self._rung(-2).lost:
+            sign = f"with probability {rung.lost:.6g} the chain climbs away for good"
+        elif trend.diverges(rung.levels, rung.logs):
+            slope, height = trend.last_slope(rung.levels, rung.logs)
+            sign = "the chain drifts upward" if slope * height > 1 else "the chain has no drift to bring it back down"
+            if 1 < slope * height < np.inf:
+                sign += f" (each level is {math.exp(min(slope, 700)):.10g} times as likely as the one below)"
+        else:
+            return
+        raise UnstableError(
+            f"no steady state: {sign}, as far as level {rung.cut:,}. "
+            "If its rules change higher up, pass that level as horizon= to explore()."
+        )
+
+
+def _progress(rung: Rung, subject: str, error: float) -> str:
+    slope, _ = trend.last_slope(rung.levels, rung.logs)
+    if rung.leap >= _NEGLIGIBLE_LEAP:
+        return f"the chain jumps from low levels to beyond level {rung.cut:,}. Raise max_states."
+    if not slope < 0:
+        return "the probabilities are not yet falling, so the chain may be unstable or turn later. Raise max_states."
+    reached = f"has an error of {error:.1e}" if error < 0.5 else "has not settled"
+    return (
+        f"the chain looks stable but slow (probabilities fall by a share of {-math.expm1(slope):.2g} per level), and "
+        f"{subject} {reached}. Raise max_states or tol, or use mam.QBD if the levels repeat."
+    )

@@ -1,0 +1,128 @@
+"""The stationary distribution of an infinite chain. Each answer climbs the ladder as far as it needs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mam.arrays import Floats
+from mam.checks import as_floats
+from mam.discrete import DiscreteDistribution
+from mam.errors import ConvergenceError
+from mam.exploration import trend
+from mam.exploration.ladder import Ladder, Rung
+from mam.finite.probabilities import StateProbabilities
+from mam.finite.states import StateSpace
+
+_TAIL_SLACK = 1e3  # Rounding builds up along the way to a far level.
+
+
+def _relative_gap(coarse: Floats, fine: Floats, scale: Floats) -> float:
+    with np.errstate(invalid="ignore"):
+        return float(np.where(coarse == fine, 0.0, np.abs(fine - coarse) / np.where(scale > 0, scale, np.nan)).max())
+
+
+def _log_binomials(rung: Rung, order: int) -> Floats:
+    """The logarithm of each state's term in E[C(level, order)]."""
+    logs = rung.logs.copy()
+    with np.errstate(divide="ignore"):
+        for k in range(order):
+            logs += np.log(np.maximum(rung.levels - k, 0) / (k + 1))
+    return logs
+
+
+class LevelDistribution(DiscreteDistribution):
+    def __init__(self, ladder: Ladder, rung: Rung) -> None:
+        self._ladder, self._rung = ladder, rung
+        self._moments = [(1.0, 0.0)]
+
+    def _largest(self) -> float:
+        return float(self._rung.levels[self._rung.logs > -np.inf].max()) if self._rung.whole else math.inf
+
+    def _table(self, length: int) -> tuple[Floats, Floats]:
+        @cache
+        def table(rung: Rung) -> Floats:
+            masses = np.bincount(np.minimum(rung.levels, length), rung.probabilities, length + 1)
+            return np.array([masses[:-1], np.cumsum(masses[:0:-1])[::-1]])
+
+        def gap(coarse: Rung, fine: Rung) -> float:
+            # Levels that neither rung holds agree at zero, which is right only once the tail has underflowed.
+            if coarse.cut < length and fine.probabilities[fine.levels > coarse.cut].sum() > fine.floor:
+                return math.inf
+            return _relative_gap(table(coarse), table(fine), table(fine) + 1e12 * max(coarse.floor, fine.floor))
+
+        rung, _ = self._ladder.settle(gap, f"the probability of level {length - 1:,}", slack=_TAIL_SLACK)
+        return table(rung)[0], table(rung)[1]
+
+    def _binomial_moments(self, order: int) -> Floats:
+        return np.array([self._moment(each)[0] for each in range(order + 1)])
+
+    def _moment(self, order: int) -> tuple[float, float]:
+        """A binomial moment and its relative error. Lower orders must have been asked for before."""
+        if order == len(self._moments):
+            self._moments.append((math.inf, 0.0) if self._moments[-1][0] == math.inf else self._settle_moment(order))
+        return self._moments[order]
+
+    def _settle_moment(self, order: int) -> tuple[float, float]:
+        @cache
+        def total(rung: Rung) -> Floats:
+            with np.errstate(over="ignore"):
+                return np.asarray(np.exp(_log_binomials(rung, order)).sum())
+
+        rung, error = self._ladder.settle(
+            lambda coarse, fine: _relative_gap(total(coarse), total(fine), total(fine)),
+            "the mean level" if order == 1 else f"the moment of order {order}",
+            lambda rung: trend.diverges(rung.levels, _log_binomials(rung, order)),
+            slack=4 * order**2,
+        )
+        return (math.inf, 0.0) if error == math.inf else (float(total(rung)), error)
+
+
+class SteadyState(StateProbabilities):
+    """The stationary distribution of an infinite chain; `states` and `probabilities` list all but `error` of it.
+
+    `level` is the distribution of the level. `error` estimates both the sum of the absolute errors of the
+    probabilities and the relative error of the mean level.
+    """
+
+    def __init__(self, ladder: Ladder) -> None:
+        self._ladder = ladder
+        self.level = LevelDistribution(ladder, ladder.distribution()[0])
+        mean_error = self.level._moment(1)[1]
+        rung, error = ladder.distribution()
+        search = ladder.search
+        space = StateSpace([search.states[place] for place in rung.places.tolist()], len(rung.places))
+        method = rung.diagnostics.method + ("" if rung.whole else f", cut at level {rung.cut:,}")
+        stopped = () if search.overflow is None else (f"looking past level {search.cut:,}: {search.overflow}",)
+        diagnostics = replace(rung.diagnostics, method=method, fallbacks=rung.diagnostics.fallbacks + stopped)
+        super().__init__("Stationary distribution", space, rung.probabilities, max(error, mean_error), diagnostics)
+
+    def expect(self, function: Any) -> Any:
+        """The mean of `function(state)`, a number or an array. More states are explored if the function needs them."""
+        if not callable(function):
+            return super().expect(function)
+        sums = cache(lambda rung: self._sums(function, rung))
+        rung, _ = self._ladder.settle(
+            lambda coarse, fine: _relative_gap(sums(coarse)[0], *sums(fine)), "the expectation", slack=_TAIL_SLACK
+        )
+        mean = sums(rung)[0]
+        return mean if mean.ndim else float(mean)
+
+    def _sums(self, function: Callable[[Any], Any], rung: Rung) -> tuple[Floats, Floats]:
+        """The means of the function and of its absolute value."""
+        states, possible = self._ladder.search.states, rung.probabilities > 0
+        weights = rung.probabilities[possible]
+        values = as_floats(
+            [function(states[place]) for place in rung.places[possible].tolist()], "the function's values"
+        )
+        size, faint = np.tensordot(weights, np.abs(values), 1), weights < rung.floor
+        beyond = np.tensordot(weights[faint], np.abs(values[faint]), 1)
+        if not rung.whole and (beyond > np.maximum(self._ladder.tol * size, 1e12 * rung.floor)).any():
+            raise ConvergenceError(
+                f"the function grows so fast that states with probabilities under {rung.floor:.0e} still matter; "
+                "its expectation may be infinite."
+            )
+        return np.tensordot(weights, values, 1), size
