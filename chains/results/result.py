@@ -8,8 +8,8 @@ import numpy as np
 
 from chains.parameters import unknown_name
 from chains.results.metrics import look_up
+from chains.results.named import MissingMeasureError as MissingMeasureError
 from mam.arrays import Floats, Ints
-from mam.errors import InvalidModelError
 from mam.results import table
 from mam.scalar.series import Series, SeriesDistribution
 
@@ -28,10 +28,6 @@ class Points(NamedTuple):
 
 
 ONE = Points(1, single=True)
-
-
-class MissingMeasureError(InvalidModelError, AttributeError):
-    """A result was asked for a measure that its model does not have."""
 
 
 class cached:
