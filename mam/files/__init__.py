@@ -1,0 +1,1 @@
+"""Chains in files, and text files as people save them."""
