@@ -1,0 +1,65 @@
+"""What the four papers on queue length share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from chains.analytic.distributions import Counts
+from chains.analytic.evaluation import Evaluator, Lazy, Thunks
+from chains.analytic.laws import Law
+from chains.analytic.precision import Number, Value, value
+from chains.analytic.series import Expansion, Series
+from chains.results.named import Named
+
+
+class Queue(ABC):
+    """A paper's constants at one precision. The methods are generating functions of the number in the system."""
+
+    times: dict[str, Number]
+    switches: Number
+    throughput: Number
+
+    @abstractmethod
+    def number(self, at: Expansion) -> Series: ...
+
+    @abstractmethod
+    def not_serving(self, at: Expansion) -> Series:
+        """The part of `number` during which nobody is in service."""
+
+    def number_waiting(self, at: Expansion) -> Series:
+        resting = self.not_serving(at)
+        return resting + at.over_z(self.number(at) - resting)
+
+    def at_arrivals(self, at: Expansion) -> Series:
+        return self.number(at)
+
+    def at_departures(self, at: Expansion) -> Series:
+        return self.at_arrivals(at)
+
+
+Paper = TypeVar("Paper", bound=Queue)
+
+
+def queue_measures(evaluator: Evaluator[Paper], laws: Sequence[Law]) -> Thunks:
+    """The distributions of the number present, and the mean times that follow by Little's law."""
+
+    def distribution(name: str) -> Counts[Paper]:
+        return Counts(evaluator, name, laws, lambda paper, at: getattr(paper, name)(at))
+
+    def time(name: str, present: Counts[Paper]) -> Named:
+        def mean() -> Value:
+            count = present.mean
+            return value(count / evaluator.value(name, lambda paper: paper.throughput), count.error)
+
+        return Named(f"the formulas for {name}", Lazy({"mean": mean}))
+
+    measures: dict[str, Any] = {
+        name: distribution(name) for name in ("number", "number_waiting", "at_arrivals", "at_departures")
+    }
+    measures["waiting_time"] = time("waiting_time", measures["number_waiting"])
+    measures["sojourn_time"] = time("sojourn_time", measures["number"])
+    return {name: constant(measure) for name, measure in measures.items()}
+
+
+def constant(measure: Any) -> Callable[[], Any]:
+    return lambda: measure
