@@ -7,15 +7,27 @@ from mam.errors import ConvergenceError, InvalidModelError, LimitError, Unstable
 
 if TYPE_CHECKING:
     from mam.exploration.chain import explore
+    from mam.files.formats import read, write
     from mam.finite.chain import MarkovChain
 
 # Each name is imported on first use, so that a job loads only the parts of Numba and SciPy that it needs.
 _HOMES = {
     "MarkovChain": "mam.finite.chain",
     "explore": "mam.exploration.chain",
+    "read": "mam.files.formats",
+    "write": "mam.files.formats",
 }
 
-__all__ = ["ConvergenceError", "InvalidModelError", "LimitError", "MarkovChain", "UnstableError", "explore"]
+__all__ = [
+    "ConvergenceError",
+    "InvalidModelError",
+    "LimitError",
+    "MarkovChain",
+    "UnstableError",
+    "explore",
+    "read",
+    "write",
+]
 
 if not TYPE_CHECKING:
 

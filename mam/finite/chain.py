@@ -85,7 +85,7 @@ class MarkovChain:
         times = check_times(t, self.time)
         result = self._evolve(times, start, tol, average=True)
         spent = (result.vectors * times.reshape(-1, 1)).reshape(*times.shape, len(self.states))
-        visited = result.vectors.any(axis=0)
+        visited = np.asarray(result.vectors.any(axis=0))
         total = np.tensordot(spent[..., visited], self._space.values(reward, visited), 1)
         return total if total.ndim else float(total)
 

@@ -25,9 +25,8 @@ class Partition:
 
     def __init__(self, rates: Sparse) -> None:
         size = rates.shape[0]
-        count, labels = (
-            (1, None) if rates.nnz == size * (size - 1) else connected_components(rates, connection="strong")
-        )
+        full = rates.nnz == size * (size - 1)
+        count, labels = (1, ()) if full else connected_components(rates, connection="strong")
         self.labels: Ints = np.zeros(size, np.int64)
         self.closed: Bools = np.ones(count, bool)
         if count > 1:

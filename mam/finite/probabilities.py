@@ -31,7 +31,7 @@ class StateProbabilities:
 
     def expect(self, function: Any) -> Any:
         """The mean of `function(state)`, which may be a number or an array. One value per state will do as well."""
-        possible = self.probabilities.reshape(-1, len(self.states)).any(axis=0)
+        possible = np.asarray(self.probabilities.reshape(-1, len(self.states)).any(axis=0))
         mean = np.tensordot(self.probabilities[..., possible], self._space.values(function, possible), 1)
         return mean if mean.ndim else float(mean)
 

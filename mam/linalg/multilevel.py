@@ -109,7 +109,7 @@ class _Level:
         weights = np.maximum(weights / weights.sum(), _FLOOR)
         self._coarser = self._coarser or self._coarsen(weights)
         coarser, groups, slots = self._coarser
-        masses = np.bincount(groups, weights)
+        masses: Floats = np.asarray(np.bincount(groups, weights), float)
         shares = weights / masses[groups]
         _merge(self.incoming.indices, self.incoming.data, shares, slots, coarser.incoming.data)
         masses = coarser.cycle(masses)

@@ -158,7 +158,8 @@ def stationary_weights(rates: Sparse, method: Method, tol: float | None) -> Weig
         if plan is None:
             result = iterate(rates, tol or _ITERATIVE_TOL)
             return result.probabilities, level, result.error, result.cycles
-        return *(plan.stationary() if isinstance(plan, Band) else (_anchored(rates, plan), level)), 0.0, 0
+        mantissas, exponents = plan.stationary() if isinstance(plan, Band) else (_anchored(rates, plan), level)
+        return mantissas, exponents, 0.0, 0
 
     (mantissas, exponents, error, iterations), name, failures = _first_success(rates, method, attempt)
     probabilities = normalize(mantissas, exponents)

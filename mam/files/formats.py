@@ -1,0 +1,115 @@
+"""`read` and `write`: the choice of a format by the file's suffix."""
+
+import gzip
+import os
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, Literal, cast
+
+from mam.checks import Time, check_choice, check_time
+from mam.errors import InvalidModelError
+from mam.files import explicit, matrix_market, spreadsheet
+from mam.files.contents import Contents
+from mam.files.text import PathLike, fault
+from mam.finite.chain import MarkovChain
+from mam.finite.matrix import split, square
+
+_TABLES = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+_TEXT = (".mtx", ".mm", ".tra", *_TABLES)
+_BINARY = (".npz", ".mat")
+SUFFIXES = (*_TEXT, *_BINARY, ".npy")
+
+
+def _suffix(path: Path, known: tuple[str, ...]) -> str:
+    name = path.name.lower()
+    suffix = Path(name.removesuffix(".gz")).suffix
+    if suffix not in (_TEXT if name.endswith(".gz") else known):
+        raise fault(path, None, f"the suffix must be one of {', '.join(known)}; text files may add .gz.")
+    return suffix
+
+
+def _contents(path: Path, time: Time | None, name: str | None) -> Contents:
+    suffix = _suffix(path, SUFFIXES)
+    if name is not None and suffix not in _BINARY:
+        raise fault(path, None, "name= picks a variable of a .npz or .mat file; leave it out.")
+    if suffix not in _TEXT:
+        from mam.files import binary  # SciPy's readers are slow to import.
+
+        if suffix == ".npy":
+            return binary.read_npy(path)
+        return (binary.read_npz if suffix == ".npz" else binary.read_mat)(path, name)
+    try:
+        if suffix in _TABLES:
+            return spreadsheet.read(path, time)
+        return explicit.read(path, time) if suffix == ".tra" else matrix_market.read(path)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise fault(path, None, f"the compressed file is damaged ({error}).") from error
+
+
+def read(path: PathLike, *, time: Time | None = None, name: str | None = None) -> MarkovChain:
+    """The chain in a Matrix Market, `.npz`, `.npy`, MATLAB, CSV, PRISM or Storm file.
+
+    `time` is as for `MarkovChain`. `name` picks the matrix in a `.npz` or `.mat` file that holds several.
+    """
+    check_time(time)
+    contents = _contents(Path(path), time, name)
+    time = contents.time or time
+    try:
+        try:
+            return MarkovChain(contents.matrix, contents.states, time)
+        except InvalidModelError:
+            if contents.name_row is not None:  # Find the fault again, to name its row as the file does.
+                split(square(contents.matrix), time, contents.name_row)
+            raise
+    except InvalidModelError as error:
+        raise fault(path, None, str(error)) from None
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete."""
+    draft = path.resolve().with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        file = draft.open("xb")
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    try:
+        with file, gzip.GzipFile(path.name, "wb", 6, file) if path.suffix.lower() == ".gz" else file as stream:
+            yield cast(IO[bytes], stream)
+        draft.replace(path.resolve())
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(chain: Any, path: Any, *, dialect: Literal["prism", "storm"] = "prism") -> None:
+    """Save a `MarkovChain`, or a matrix that makes one, in the format that the suffix of `path` names.
+
+    `dialect` chooses the header of a `.tra` file. As in NumPy and SciPy, the path may also come first.
+    """
+    if isinstance(chain, str | os.PathLike):
+        chain, path = path, chain
+    check_choice(dialect, "dialect", ("prism", "storm"))
+    path = Path(path)
+    suffix = _suffix(path, (*_TEXT, *_BINARY))
+    if hasattr(chain, "truncate") and hasattr(chain, "stationary"):
+        raise InvalidModelError("only a finite chain can be written; write chain.truncate(levels).")
+    chain = chain if isinstance(chain, MarkovChain) else MarkovChain(chain)
+    contents = Contents(chain.matrix, None if isinstance(chain.states, range) else chain.states, chain.time)
+    with _replacing(path) as file:
+        if suffix in _BINARY:
+            from mam.files import binary
+
+            (binary.write_npz if suffix == ".npz" else binary.write_mat)(file, contents)
+        elif suffix in _TABLES:
+            spreadsheet.write(file, contents, _TABLES[suffix])
+        elif suffix == ".tra":
+            explicit.write(file, contents, storm=dialect == "storm")
+            # The states of an earlier chain must not be read as this one's.
+            if contents.states is not None or explicit.states_path(path).exists():
+                with _replacing(explicit.states_path(path)) as states_file:
+                    explicit.write_states(states_file, chain.states)
+        else:
+            matrix_market.write(file, contents)
