@@ -1,0 +1,119 @@
+"""A distribution on the non-negative reals, perhaps with an atom at 0, whose values are worked out on demand."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mam.arrays import TINY, Floats
+from mam.discrete import _plain, check_order, check_points
+from mam.errors import ConvergenceError
+
+
+class ContinuousDistribution(ABC):
+    """The methods of a frozen scipy distribution, for `rows` distributions at once.
+
+    The private methods take finite, non-negative points of shape (rows, n). Every answer has the rows as its first
+    axis, unless `single`.
+    """
+
+    _resolution = 1e-13  # The relative width at which the search for a quantile stops.
+
+    def __init__(self, rows: int, single: bool) -> None:
+        self._rows, self._single = rows, single
+
+    @abstractmethod
+    def _tails(self, x: Floats) -> tuple[Floats, Floats]:
+        """P(X <= x) and P(X > x)."""
+
+    @abstractmethod
+    def _density(self, x: Floats) -> Floats:
+        """The density beside any atoms; at 0, its limit from the right."""
+
+    @abstractmethod
+    def _raw_moments(self, order: int) -> Floats:
+        """E[X ** r] for r from 0 to `order`, (rows, order + 1); inf where one diverges."""
+
+    def _typical(self) -> Floats:
+        """A positive scale for each row, from which the search for a quantile starts."""
+        mean = self._raw_moments(1)[:, 1]
+        return np.where((mean > 0) & np.isfinite(mean), mean, 1.0)
+
+    @property
+    def mean(self) -> Any:
+        return self.moment(1)
+
+    @property
+    def var(self) -> Any:
+        _, mean, square = self._raw_moments(2).T
+        return self._shown(np.maximum(square - np.where(np.isinf(square), 0.0, mean) ** 2, 0.0), ())
+
+    @property
+    def std(self) -> Any:
+        return _plain(np.sqrt(self.var))
+
+    def moment(self, order: ArrayLike) -> Any:
+        """The raw moment E[X ** order]."""
+        orders = [check_order(each) for each in np.ravel(order).tolist()]
+        return self._shown(self._raw_moments(max(orders, default=0))[:, orders], np.shape(order))
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density. It leaves out an atom at 0, which is `cdf(0)`."""
+        return self._at(check_points(x, "pdf"), lambda points: np.maximum(self._density(points), 0.0), 0.0, 0.0)
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """P(X <= x)."""
+        return self._at(check_points(x, "cdf"), lambda points: np.clip(self._tails(points)[0], 0, 1), 0.0, 1.0)
+
+    def sf(self, x: ArrayLike) -> Any:
+        """P(X > x)."""
+        return self._at(check_points(x, "sf"), lambda points: np.clip(self._tails(points)[1], 0, 1), 1.0, 0.0)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The least x with P(X <= x) >= q."""
+        levels = check_points(q, "ppf")
+        inner = levels[(levels > 0) & (levels < 1)]
+        quantiles = np.tile(np.where(levels == 1, np.inf, 0.0).ravel(), (self._rows, 1))
+        if inner.size:
+            quantiles[:, ((levels > 0) & (levels < 1)).ravel()] = self._quantiles(inner)
+        return self._shown(quantiles, levels.shape)
+
+    def _quantiles(self, levels: Floats) -> Floats:
+        from scipy.optimize.elementwise import find_root
+
+        def excess(x: Floats) -> Floats:
+            # Logarithms of the nearer tail keep its digits, and are almost linear in x.
+            below, above = np.log(np.maximum(self._tails(x), TINY))
+            return np.where(levels > 0.5, np.log1p(-levels) - above, below - np.log(levels))
+
+        low = np.zeros((self._rows, levels.size))
+        searched = excess(low) < -1e-13
+        high = np.where(searched, self._typical()[:, None], 0.0)
+        while (short := searched & (excess(high) < 0)).any():
+            if high.max() > 1e200:
+                raise ConvergenceError(f"ppf({levels.max():.17g}) lies too far out to be found.")
+            low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+
+        def at_places(x: Floats, places: Floats) -> Floats:
+            high.flat[places.astype(int)] = x
+            return np.asarray(excess(high).flat[places.astype(int)])
+
+        if searched.any():
+            brackets, places = (low[searched], high[searched]), np.flatnonzero(searched)
+            high[searched] = find_root(at_places, brackets, args=(places,), tolerances={"xrtol": self._resolution}).x
+        return high
+
+    def _at(self, points: Floats, function: Any, below: float, at_infinity: float) -> Any:
+        flat = points.ravel()
+        values = np.tile(np.where(flat < 0, below, at_infinity), (self._rows, 1))
+        inside = (flat >= 0) & np.isfinite(flat)
+        if inside.any():
+            values[:, inside] = function(np.tile(flat[inside], (self._rows, 1)))
+        return self._shown(values, points.shape)
+
+    def _shown(self, values: Floats, shape: tuple[int, ...]) -> Any:
+        return _plain(values.reshape(shape if self._single else (self._rows, *shape)))
+
+    def __repr__(self) -> str:
+        return f"<distribution on [0, inf): mean {np.array2string(np.asarray(self.mean), precision=10)}>"
