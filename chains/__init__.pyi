@@ -1,3 +1,5 @@
+from . import analytic as analytic
+from .checks.verification import verify as verify
 from .distributions import Deterministic as Deterministic
 from .distributions import Empirical as Empirical
 from .distributions import Erlang as Erlang
@@ -19,7 +21,9 @@ from .errors import UnstableError as UnstableError
 from .policies.catalog import from_dict as from_dict
 from .policies.inventory import ProductionInventory as ProductionInventory
 from .policies.n_policy import NPolicy as NPolicy
+from .policies.nd_policy import NDPolicy as NDPolicy
 from .policies.two_speed import TwoSpeed as TwoSpeed
 from .policies.two_stage import TwoStage as TwoStage
 from .rules.events import Rate as Rate
 from .rules.events import Timer as Timer
+from .simulation import simulate as simulate

@@ -32,38 +32,34 @@ class Arrivals(ABC):
 
 
 class Renewal(Arrivals):
-    """Independent gaps, which are exponential if `interarrival` is given as a rate, and independent batch sizes."""
+    """Independent gaps and independent batch sizes."""
 
     def __init__(self, interarrival: Any, batch: Any, generator: Generator) -> None:
         super().__init__()
-        self._interarrival, self._generator = interarrival, generator
-        if hasattr(interarrival, "mean"):
-            self.streams["interarrival"] = Stream(interarrival, generator)
+        self.streams["interarrival"] = Stream(interarrival, generator)
         if batch is not None:
             self.streams["batch"] = Stream(batch, generator)
         self._count = BLOCK if batch is None else int(BLOCK / batch.mean) + 1
 
     def _block(self) -> Floats:
         block = np.zeros((3, self._count))
-        if "interarrival" in self.streams:
-            block[0] = self._take("interarrival")
-        else:
-            block[0] = self._generator.exponential(1 / self._interarrival, self._count)
-        block[1] = self._take("batch") if "batch" in self.streams else 1.0
+        block[1] = 1.0
+        for row, stream in enumerate(self.streams.values()):
+            block[row] = stream.peek(self._count)
+            stream.advance(self._count)
         return block
-
-    def _take(self, name: str) -> Floats:
-        draws = self.streams[name].peek(self._count)
-        self.streams[name].advance(self._count)
-        return draws
 
 
 class Markovian(Arrivals):
-    """A Markovian arrival process, whose matrix k holds the rates of jumps that bring k customers."""
+    """A MAP, BMAP or MMPP."""
 
-    def __init__(self, matrices: Floats, generator: Generator) -> None:
+    def __init__(self, process: Any, generator: Generator) -> None:
         super().__init__()
-        rates = np.concatenate(list(matrices), axis=1)
+        if hasattr(process, "rates"):
+            by_size = [process.generator, np.diag(process.rates)]
+        else:
+            by_size = process.D if hasattr(process, "D") else [process.D0, process.D1]
+        rates = np.concatenate(by_size, axis=1, dtype=float)
         np.fill_diagonal(rates, 0.0)
         self._leaving, self._edges = rates.sum(axis=1), cumulative_rows(rates)
         self._generator = generator

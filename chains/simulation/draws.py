@@ -16,9 +16,11 @@ _POWERS = 6
 
 
 def sample(law: Any, generator: Generator, count: int) -> Floats:
-    """Independent draws of a time or a batch size. None stands for no time at all."""
+    """Independent draws of a time or a batch size. None stands for no time, and a float for an exponential's mean."""
     if law is None:
         return np.zeros(count)
+    if isinstance(law, float):
+        return generator.exponential(law, count)
     if isinstance(law, Mapping):
         return _pick(generator, list(law), list(law.values()), count)
     for kind in type(law).__mro__:
@@ -34,7 +36,7 @@ class Stream:
         self.law = law
         self._generator = generator
         self._ahead = np.empty(0)
-        self._unit = getattr(law, "mean", 0.0) or 1.0
+        self._unit = getattr(law, "mean", law) or 1.0
         self._power_sums = np.zeros(_POWERS + 1)
 
     def peek(self, count: int) -> Floats:

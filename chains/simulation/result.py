@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from chains.results.named import Named
 from chains.simulation.estimates import Estimate
 from chains.simulation.tally import SimulatedDistribution
 from mam.arrays import Floats
@@ -19,7 +20,7 @@ class Drawn(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SimulationResult:
+class SimulationResult(Named):
     """The measures of a solved result, as estimates with confidence intervals.
 
     `measures` holds estimates, simulated distributions, and mappings of either, by name. The same `seed` repeats the
@@ -36,15 +37,8 @@ class SimulationResult:
     durations: Floats
     drawn: Mapping[str, Drawn] = field(default_factory=dict)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or "measures" not in self.__dict__:
-            raise AttributeError(name)
-        if name not in self.measures:
-            raise AttributeError(f"the simulation has no measure {name!r}; it has {', '.join(self.measures)}.")
-        return self.measures[name]
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.measures]
+    def __post_init__(self) -> None:
+        self.__dict__.update(_subject=f"the simulated {type(self.model).__name__}", _measures=self.measures)
 
     def __repr__(self) -> str:
         rows: list[tuple[str, Estimate]] = []

@@ -8,9 +8,9 @@ import numpy as np
 
 from chains.parameters import Number
 from chains.simulation.cycles import Grouping
-from chains.simulation.recorder import Recorder
+from chains.simulation.own_measures import RECORDERS
 from chains.simulation.result import Drawn, SimulationResult
-from chains.simulation.systems import build
+from chains.simulation.systems import build, policy_name
 from mam.errors import InvalidModelError
 
 MAX_CUSTOMERS = 1_000_000_000
@@ -46,15 +46,20 @@ def check_customers(customers: Any) -> int:
 def _simulate_policy(model: Any, seed: int, customers: int, confidence: float) -> SimulationResult:
     generator = np.random.default_rng(seed)
     system = build(model, generator)
-    recorder = Recorder(system, generator)
+    recorder = RECORDERS[policy_name(model)](model, system, generator, confidence)
     # An overloaded finite queue must first fill up, for the states on the way may never come back.
     grouping = Grouping(customers, warm_up=customers // 10 if system.finite else 0)
     while not grouping.done:
         path = system.run()
-        states = (path.levels[1:].astype(np.int64) * 4 + path.modes[1:] << 20) + path.phases
-        recorder.record(path, grouping.assign(path.arriving, system.renewals(path), states))
-    measures = recorder.measures(confidence)
+        renewals = system.renewals(path)
+        recorder.record(path, grouping.assign(path.arriving, renewals, system.states(path, renewals)))
+    measures = recorder.measures()
     streams = system.arrivals.streams | system.streams
-    drawn = {name: Drawn(stream.law, *stream.sample_moments()) for name, stream in streams.items() if stream.law}
-    arrived = int(recorder.total("customers"))
-    return SimulationResult(model, measures, seed, confidence, arrived, grouping.cycles, recorder.durations, drawn)
+    drawn = {
+        name: Drawn(stream.law, *stream.sample_moments())
+        for name, stream in streams.items()
+        if getattr(stream.law, "mean", 0)
+    }
+    return SimulationResult(
+        model, measures, seed, confidence, recorder.customers, grouping.cycles, recorder.durations, drawn
+    )

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chains.distributions import Exponential
 from chains.simulation import kernels
 from chains.simulation.arrivals import BLOCK, Arrivals, Markovian, Renewal
 from chains.simulation.draws import Generator, Stream
@@ -17,6 +16,7 @@ from mam.errors import InvalidModelError, LimitError, UnstableError
 
 EVENTS = 2 * BLOCK
 MAX_HELD = 20_000_000
+_MORE_THAN_ANY_PHASE = 1 << 20
 
 
 class Path(NamedTuple):
@@ -39,10 +39,9 @@ class System:
     rule: list[float | None]
     modes: Mapping[str, int]
     serving: tuple[int, ...] = (REGULAR, SWITCHED)
+    resting: tuple[str, ...] = ("idle",)
     finite: bool = False
     renews_at_arrivals: bool = False
-    # The rate at which each mode drains the level, where that is a workload.
-    drain: Floats | None = None
     state: Floats = field(default_factory=lambda: np.array([0.0, IDLE, math.inf, 0.0]))
     phase: int = 0
 
@@ -83,17 +82,27 @@ class System:
         return np.asarray((path.modes[1:] == IDLE) & (path.modes[:-1] != IDLE))
 
     @staticmethod
+    def states(path: Path, renewals: Bools) -> Ints:
+        """A code for the state after each renewal."""
+        levels = np.where(renewals, path.levels[1:], 0.0).astype(np.int64)
+        return np.asarray((levels * 4 + path.modes[1:]) * _MORE_THAN_ANY_PHASE + path.phases)
+
+    @staticmethod
     def _held(customers: float) -> int:
         if customers > MAX_HELD:
             raise LimitError(f"the simulation must hold the work of {customers:,.0f} jobs; the limit is {MAX_HELD:,}.")
         return int(customers)
 
 
-def build(model: Any, generator: Generator) -> System:
+def policy_name(model: Any) -> str:
     for kind in type(model).__mro__:
         if kind.__name__ in _BUILDERS:
-            return _BUILDERS[kind.__name__](model, generator)
-    raise InvalidModelError(f"simulate takes a model ({', '.join(_BUILDERS)}); got {model!r:.80}.")
+            return kind.__name__
+    raise InvalidModelError(f"simulate takes a model ({', '.join(_BUILDERS)} or Rules); got {model!r:.80}.")
+
+
+def build(model: Any, generator: Generator) -> System:
+    return _BUILDERS[policy_name(model)](model, generator)
 
 
 def _streams(model: Any, generator: Generator, *names: str) -> dict[str, Stream]:
@@ -102,15 +111,10 @@ def _streams(model: Any, generator: Generator, *names: str) -> dict[str, Stream]
 
 def _arrivals(model: Any, generator: Generator) -> tuple[Arrivals, float]:
     """The process, and the customers that it brings per unit time."""
-    process = getattr(model, "arrivals", None)
-    if process is None:
-        batch = getattr(model, "batch", None)
-        return Renewal(model.arrival_rate, batch, generator), model.arrival_rate * (1 if batch is None else batch.mean)
-    matrices = np.array(process.D if hasattr(process, "D") else [process.D0, process.D1], dtype=float)
-    jumps = matrices.sum(axis=0)
-    balance = np.column_stack([jumps[:, :-1] / np.abs(matrices).max(), np.ones(len(jumps))])
-    shares = np.linalg.solve(balance.T, np.eye(len(jumps))[-1])
-    return Markovian(matrices, generator), float(np.arange(len(matrices)) @ matrices.sum(axis=2) @ shares)
+    if getattr(model, "arrivals", None) is not None:
+        return Markovian(model.arrivals, generator), model.arrivals.rate
+    batch = getattr(model, "batch", None)
+    return Renewal(1 / model.arrival_rate, batch, generator), model.arrival_rate * (1 if batch is None else batch.mean)
 
 
 def _require_stable(load: float, how: str, capacity: int | None = None) -> None:
@@ -122,19 +126,15 @@ def _n_policy(model: Any, generator: Generator) -> System:
     arrivals, rate = _arrivals(model, generator)
     capacity = getattr(model, "capacity", None)
     _require_stable(rate * model.service.mean, "the rate of arrivals x service.mean", capacity)
-    return _switched_off(arrivals, _streams(model, generator, "service", "setup"), model.threshold, capacity)
-
-
-def _inventory(model: Any, generator: Generator) -> System:
-    _require_stable(model.demand_rate * model.production.mean, "demand_rate x production.mean")
-    streams = _streams(model, generator, "production", "setup")
-    demands = Renewal(model.demand_rate, None, generator)
-    return _switched_off(demands, streams, model.base_stock - model.reorder_level, None)
-
-
-def _switched_off(arrivals: Arrivals, streams: dict[str, Stream], threshold: int, capacity: int | None) -> System:
-    modes = {"idle": IDLE, "setup": SETUP, "busy": SWITCHED}
-    return System(kernels.n_policy, arrivals, streams, [threshold, capacity], modes, finite=capacity is not None)
+    return System(
+        kernels.n_policy,
+        arrivals,
+        _streams(model, generator, "service", "setup"),
+        [model.threshold, capacity],
+        {"idle": IDLE, "setup": SETUP, "busy": SWITCHED},
+        resting=("idle", "setup"),
+        finite=capacity is not None,
+    )
 
 
 _FOUR_MODES = {"idle": IDLE, "regular": REGULAR, "setup": SETUP, "fast": SWITCHED}
@@ -156,7 +156,7 @@ def _two_stage(model: Any, generator: Generator) -> System:
     return System(
         kernels.two_stage,
         Renewal(model.interarrival, None, generator),
-        {"work": Stream(Exponential(mean=1.0), generator)},
+        {"work": Stream(1.0, generator)},
         [model.threshold, capacity, model.service_rate, model.fast_service_rate],
         {"idle": IDLE, "regular": REGULAR, "fast": SWITCHED},
         serving=(REGULAR, SWITCHED) if model.service_rate else (SWITCHED,),
@@ -189,14 +189,12 @@ def _workload_policy(model: Any, generator: Generator) -> System:
         _streams(model, generator, "service", "setup"),
         [model.workload_threshold, model.speed],
         _FOUR_MODES,
-        serving=(REGULAR, SETUP, SWITCHED),
-        drain=np.array([0.0, 1.0, 1.0, model.speed]),
     )
 
 
 _BUILDERS: dict[str, Callable[[Any, Generator], System]] = {
     "NPolicy": _n_policy,
-    "ProductionInventory": _inventory,
+    "ProductionInventory": _n_policy,
     "TwoSpeed": _two_speed,
     "TwoStage": _two_stage,
     "NDPolicy": _nd_policy,

@@ -111,6 +111,9 @@ class SimulatedDistribution:
         values = np.maximum(slope * self._values + offset, 0.0)
         return SimulatedDistribution(self._groups, values, self._weights, self._whole, self._confidence)
 
+    def _sums(self) -> Floats:
+        return by_group(self._groups, self._values * self._weights)
+
     def _above(self, point: float) -> Any:
         return self._values > (point if self._whole else point * (1 + _CLOCK_ROUNDING))
 
@@ -136,3 +139,21 @@ class SimulatedDistribution:
 
     def __repr__(self) -> str:
         return f"<simulated distribution with mean {self.mean!r}>"
+
+
+class SimulatedShare(SimulatedDistribution):
+    """One part of a distribution: the probabilities are joint, and sum to `probability`."""
+
+    def __init__(self, part: SimulatedDistribution, whole: SimulatedDistribution) -> None:
+        super().__init__(part._groups, part._values, part._weights, part._whole, part._confidence)
+        self._lengths = whole._lengths
+
+    @property
+    def probability(self) -> Estimate:
+        return self._average(1.0)
+
+    def __dir__(self) -> list[str]:
+        return ["cdf", "pmf" if self._whole else "pdf", "probability", "sf"]
+
+    def __repr__(self) -> str:
+        return f"<part of a simulated distribution, with probability {self.probability!r}>"

@@ -1,0 +1,1 @@
+"""Hold the chain against the formulas, the simulation, and the user's own formulas."""

@@ -1,0 +1,62 @@
+"""Read a value off a formula, in any of the forms in which users give one, and hold it against the chain's."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from chains.parameters import POSITIVE
+from chains.results.metrics import parse
+from mam.errors import InvalidModelError
+
+# The distributions of these times come from an inversion, on both sides.
+_INVERTED = ("waiting_time", "sojourn_time")
+_INVERSION_TOLERANCE = 1e-7
+
+
+def as_number(value: Any, what: str) -> float:
+    """Keeps a float's subclass, and with it any estimate of its error."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, float):
+        return value
+    if isinstance(value, numbers.Complex) and not isinstance(value, bool) and value.imag == 0:
+        return float(value.real)
+    raise InvalidModelError(f"{what} must be one real number; got {value!r:.80}.")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number | np.ndarray) or not hasattr(value, "__getitem__")
+
+
+def read(answers: Any, model: Any, metric: str) -> float:
+    """`answers` is a number, a result, or a mapping from metrics to numbers or to functions of the model."""
+    if isinstance(answers, Mapping) and metric not in answers:
+        raise InvalidModelError(f"the formula gives no {metric}; it gives {', '.join(map(str, answers))}.")
+    value = answers if is_number(answers) or isinstance(answers, str | list | tuple) else answers[metric]
+    return as_number(value(model) if callable(value) else value, f"the formula's {metric}")
+
+
+def relative_difference(formula: float, chain: float) -> float:
+    """(formula - chain) / chain, which is infinite if only one of them is 0, infinite or undefined."""
+    if formula == chain or max(abs(formula), abs(chain)) < 1e-290:
+        return 0.0
+    if not (chain and math.isfinite(chain) and math.isfinite(formula)):
+        return math.inf
+    return (formula - chain) / abs(chain)
+
+
+def check_rtol(rtol: Any) -> float | None:
+    return None if rtol is None else float(POSITIVE("rtol", rtol))
+
+
+def tolerance(model: Any, metric: str, formula: float, rtol: float | None) -> float:
+    """The relative difference that counts as agreement: `rtol`, or the accuracy that the chain promises."""
+    if rtol is not None:
+        return rtol
+    steps = parse(metric)
+    inverted = steps[0].name in _INVERTED and steps[-1].name != "mean"
+    promised: float = max(model._default_tol, _INVERSION_TOLERANCE if inverted else 0.0)
+    return promised + 10 * float(getattr(formula, "error", 0.0))

@@ -1,0 +1,67 @@
+"""The metrics that `verify` checks unless it is told which."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from mam.errors import MamError
+
+# Further out, the series of the formulas take seconds for each probability.
+_FURTHEST_LEVEL = 400
+_DISTRIBUTIONS = {
+    "number": (0.5, 0.9, 0.99),
+    "workload": (0.5, 0.9, 0.99),
+    "on_hand": (),
+    "backlog": (),
+    "number_waiting": (0.9,),
+    "at_arrivals": (0.9,),
+    "at_departures": (0.9,),
+    "waiting_time": (0.5, 0.95),
+    "sojourn_time": (0.5, 0.95),
+}
+_OTHERS = (
+    "idle_period",
+    "busy_period",
+    "completions.regular.probability",
+    "stages.regular.mean_length",
+    "stages.fast.mean_length",
+    "stages.fast.number.mean",
+    "termination_index.mean",
+    "first_excess.mean",
+    "first_passage_time.mean",
+)
+
+
+def main_distribution(result: Any) -> str:
+    return "number" if hasattr(result, "number") else "workload"
+
+
+def default_metrics(result: Any) -> list[str]:
+    """The mean and some probabilities of each distribution, and the measures that the result prints."""
+    offered, main = set(dir(result)), main_distribution(result)
+    metrics = [f"{main}.mean", f"{main}.var", f"{main}.cdf(0)"]
+    for name, levels in _DISTRIBUTIONS.items():
+        if name in offered:
+            metrics += [f"{name}.mean", *(f"{name}.sf({point:g})" for point in _points(result, name, levels))]
+    metrics += [*result.model._headline(), *(name for name in _OTHERS if name.partition(".")[0] in offered)]
+    return list(dict.fromkeys(metrics))
+
+
+def _points(result: Any, name: str, levels: tuple[float, ...]) -> Iterator[float]:
+    try:
+        distribution = getattr(result, name)
+        if hasattr(distribution, "pmf"):
+            reached = distribution.cdf(_FURTHEST_LEVEL)
+            yield from (distribution.ppf(level) if level < reached else _FURTHEST_LEVEL for level in levels)
+        else:
+            # A quantile may sit on an atom, where the last bit would decide the probability; just above it none does.
+            yield from (_round_up(distribution.ppf(level)) for level in levels)
+    except (MamError, AttributeError):  # Some models have only the mean of a measure.
+        return
+
+
+def _round_up(x: float) -> float:
+    if not 0 < x < math.inf:
+        return 0.0
+    unit = 10.0 ** (math.floor(math.log10(x)) - 1)
+    return (math.floor(x / unit + 1e-6) + 0.737) * unit

@@ -1,0 +1,95 @@
+"""The measures that belong to one policy alone."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from chains.parameters import NON_NEGATIVE
+from chains.results.named import Named
+from chains.simulation.estimates import Estimate, by_group, ratio
+from chains.simulation.kernels import IDLE, REGULAR, SWITCHED
+from chains.simulation.recorder import QueueRecorder, Recorder
+from chains.simulation.systems import Path
+from chains.simulation.tally import SimulatedShare
+from mam.arrays import Floats, Ints
+
+
+class _Inventory(QueueRecorder):
+    def measures(self) -> dict[str, Any]:
+        measures, stock = super().measures(), self._model.base_stock
+        on_hand, backlog = measures["number"]._mapped(-1, stock), measures["number"]._mapped(1, -stock)
+        sums = np.array([on_hand._sums(), backlog._sums(), self._sums["cycles"], self.durations])
+        fill_rate = measures["at_arrivals"].cdf(stock - 1)
+        cost = functools.partial(_cost, sums, self._confidence)
+        return {"on_hand": on_hand, "backlog": backlog, "fill_rate": fill_rate, "cost": cost, **measures}
+
+
+def _cost(
+    sums: Floats, confidence: float, holding: float = 0, backlog: float = 0, startup: float = 0, fixed: float = 0
+) -> Estimate:
+    prices = {"holding": holding, "backlog": backlog, "startup": startup, "fixed": fixed}
+    return ratio(np.array([NON_NEGATIVE(*price) for price in prices.items()]) @ sums, sums[-1], confidence)
+
+
+class _TwoSpeed(QueueRecorder):
+    def record(self, path: Path, groups: Ints) -> None:
+        super().record(path, groups)
+        left = path.levels[1:]
+        kinds = np.where(left > 0, path.modes[:-1], IDLE)
+        for name, kind in (("empty", IDLE), ("regular", REGULAR), ("fast", SWITCHED)):
+            chosen = (left < path.levels[:-1]) & (kinds == kind)
+            self._tally(name).add(groups[chosen], left[chosen])
+
+    def measures(self) -> dict[str, Any]:
+        measures = super().measures()
+        parts = {name: self._distribution(name) for name in ("empty", "regular", "fast")}
+        shares = {name: SimulatedShare(part, measures["at_departures"]) for name, part in parts.items()}
+        return measures | {"completions": shares}
+
+
+class _TwoStage(QueueRecorder):
+    """A stage includes the idle time that follows it, and the arrival that ends it."""
+
+    _stage = REGULAR
+
+    def record(self, path: Path, groups: Ints) -> None:
+        super().record(path, groups)
+        modes, before = np.append(self._stage, path.modes[:-1]), path.levels[:-1]
+        stages = modes[np.maximum.accumulate(np.where(modes != IDLE, np.arange(modes.size), 0))][1:]
+        self._stage = stages[-1]
+        for name, stage in (("regular", REGULAR), ("fast", SWITCHED)):
+            steps, arrives = path.steps * (stages == stage), (path.arriving > 0) & (stages == stage)
+            self._sums[f"{name} stage"] += by_group(groups, steps)
+            self._tally(f"{name} number").add(groups, before, steps)
+            self._tally(f"{name} at_arrivals").add(groups[arrives], before[arrives])
+
+    def measures(self) -> dict[str, Any]:
+        def stage(name: str) -> Named:
+            length = self._per(self._sums[f"{name} stage"], self._sums["switches"])
+            views = {view: self._distribution(f"{name} {view}") for view in ("number", "at_arrivals")}
+            return Named(f"the {name} stage", {**views, "mean_length": length})
+
+        return super().measures() | {"stages": {name: stage(name) for name in ("regular", "fast")}}
+
+
+class _Workload(Recorder):
+    def record(self, path: Path, groups: Ints) -> None:
+        super().record(path, groups)
+        rates = np.array([0.0, 1.0, 1.0, self._model.speed])[path.modes[:-1]]
+        # The workload falls linearly, so its value at one uniform instant stands for the whole step.
+        workloads = np.maximum(path.levels[:-1] - rates * path.steps * self._generator.random(rates.size), 0.0)
+        self._tally("workload", whole=False).add(groups, workloads, path.steps)
+
+    def measures(self) -> dict[str, Any]:
+        return {"workload": self._distribution("workload"), **super().measures()}
+
+
+RECORDERS: dict[str, type[Recorder]] = {
+    "NPolicy": QueueRecorder,
+    "ProductionInventory": _Inventory,
+    "TwoSpeed": _TwoSpeed,
+    "TwoStage": _TwoStage,
+    "NDPolicy": QueueRecorder,
+    "WorkloadPolicy": _Workload,
+}
