@@ -65,7 +65,8 @@ class Summed(Law):
         logs = self._poisson_sums(float(rate), length, float(mp.log(fixed_point)))
         *terms, beyond, mean_beyond = map(mp.exp, logs)
         if fixed_point != 1:
-            return Series(terms) * (fixed_point / mp.polyval([*terms, beyond], fixed_point, asc=True))
+            image = mp.fdot((term, fixed_point**k) for k, term in enumerate([*terms, beyond]))
+            return Series(terms) * (fixed_point / image)
         total = mp.fsum(terms) + beyond
         if beyond > 1e-3:  # So much mass lies further out that it can take up an error in the mean.
             return Series(terms) / total

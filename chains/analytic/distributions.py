@@ -25,7 +25,9 @@ def _each(function: Callable[[float], Value], points: ArrayLike, method: str) ->
 
 
 class _Distribution(ABC, Generic[Paper]):
-    """A moment of order k is finite if each of `laws` has one of order k + 1."""
+    """A moment of order k is finite if each of `laws` has one of order k + `_extra_orders`."""
+
+    _extra_orders = 1
 
     def __init__(self, evaluator: Evaluator[Paper], name: str, laws: Sequence[Law]) -> None:
         self._evaluator, self._name, self._laws = evaluator, name, laws
@@ -82,7 +84,7 @@ class _Distribution(ABC, Generic[Paper]):
 
     def _of_moments(self, label: str, order: int, read: Callable[[Paper], Number]) -> Value:
         def finite_or_not(paper: Paper) -> Number:
-            return read(paper) if all(law.has_moment(order + 1) for law in self._laws) else mp.inf
+            return read(paper) if all(law.has_moment(order + self._extra_orders) for law in self._laws) else mp.inf
 
         return self._evaluator.value(f"{self._name}.{label}", finite_or_not)
 
@@ -99,9 +101,10 @@ class Counts(_Distribution[Paper]):
         name: str,
         laws: Sequence[Law],
         generating: Callable[[Paper, Expansion], Series],
+        extra_orders: int = 1,
     ) -> None:
         super().__init__(evaluator, name, laws)
-        self._generating = generating
+        self._generating, self._extra_orders = generating, extra_orders
         self._known: dict[tuple[Paper, int], list[Number]] = {}
 
     def pmf(self, k: ArrayLike) -> Any:

@@ -10,12 +10,13 @@ import math
 from typing import Any
 
 from chains.analytic.atomic import ROUNDING, Discrete
+from chains.analytic.distributions import Counts
 from chains.analytic.evaluation import Evaluator, Thunks, cycle_measures, require_stable
 from chains.analytic.fields import Batch, NoFormulaError, law_of
 from chains.analytic.inversion import Contour, LatticeContour
 from chains.analytic.laws import NO_TIME, Law
 from chains.analytic.precision import ROUGH_INVERSION, SERIES, SMOOTH_INVERSION, Number, mp
-from chains.analytic.queue import Queue, queue_measures
+from chains.analytic.queue import Queue, constant, mean_only, queue_measures
 from chains.analytic.series import Expansion, Series, check_terms
 
 MAX_LATTICE_STEPS = 20_000
@@ -56,7 +57,8 @@ class ExcessLevels(Queue):
         levels = levels or self._levels_that_count(model)
         check_terms(levels, "the number of jobs that fit under the thresholds")
         self._renewals = (1 / (1 - self._between_looks(Expansion(0, max(levels, 2))))).terms[:levels]
-        self._looks = [u * fits for u, fits in zip(self._renewals, self._fitting(levels), strict=True)]
+        self._fits = self._fitting(levels)
+        self._looks = [u * fits for u, fits in zip(self._renewals, self._fits, strict=True)]
         self.throughput = self._rate * batch.mean
         load = self.throughput * service.mean
         idle = mp.fsum(self._looks) * (vacation.mean or 1 / self._rate)  # (3.5) and (3.9), or (6.8)
@@ -123,8 +125,36 @@ class ExcessLevels(Queue):
         since_look = at.ratio(1 - self._between_looks(at), 1 - self._batch.generating(at))
         return at.polynomial(self._looks) * since_look / (self._rate * self._cycle)
 
-    def at_arrivals(self, at: Expansion) -> Series:
-        return self.number(at)
+    def termination_index(self, at: Expansion) -> Series:
+        """(3.4). Around 0 or 1, 1 / (1 - xi g(x)) is a geometric series in xi."""
+        g = self._between_looks(Expansion(0, max(len(self._fits), 2)))
+        term, ratio = (1 / (1 - g), g / (1 - g)) if at.point else (g**0, g)
+        terms = []
+        for _ in range(at.length):
+            terms.append(mp.fdot(self._fits, term.terms[: len(self._fits)]))
+            term = term * ratio
+        return 1 - (1 - at.z) * Series(terms)
+
+    def first_excess_level(self, at: Expansion) -> Series:
+        """(3.6). It cancels to 0 below the threshold only if C comes from the very terms of g."""
+        g = self._between_looks(at)
+        renewals = self._renewals if at.point else (1 / (1 - g)).terms
+        return 1 - (1 - g) * at.polynomial([u * fits for u, fits in zip(renewals, self._fits, strict=False)])
+
+    def mean_workload(self) -> Number:
+        """That of the plain queue, and the mean work that waits while the server is idle."""
+        if not (self._service.has_moment(2) and self._vacation.has_moment(2)):
+            return mp.inf
+        at, mean = Expansion(1, 3), self._service.mean
+        idle, pairs = self.not_serving(at), self._batch.generating(at)[2]
+        second = self._batch.mean * self._service.moments(mp.one, 3)[2] + pairs * mean**2
+        workload = self._rate * second / idle[0] + mean * idle[1] / idle[0]
+        if self._resamples or self._contour is None:
+            return workload
+        # Jobs that have passed a look are shorter than fresh ones.
+        transform, slope = self._service.along(self._contour, 0, 1 / mean, 2).terms
+        weighted = sum(transform ** (n - 1) * self._contour.cast(n * u) for n, u in enumerate(self._renewals) if n)
+        return workload + mean * self._contour.accumulate(weighted * (slope - transform)) / mp.fsum(self._looks)
 
 
 def nd_policy(model: Any) -> Thunks:
@@ -133,4 +163,12 @@ def nd_policy(model: Any) -> Thunks:
     service, vacation = law_of(model.service), law_of(model.vacation)
     accuracy = SERIES if _sure_count(model, service) else SMOOTH_INVERSION if service.smooth else ROUGH_INVERSION
     evaluator = Evaluator(functools.partial(ExcessLevels, model, service, vacation, Batch(model.batch)), accuracy)
-    return queue_measures(evaluator, (service, vacation)) | cycle_measures(evaluator, ("idle", "busy"), ("idle",))
+    measures = queue_measures(evaluator, (service, vacation)) | cycle_measures(evaluator, ("idle", "busy"), ("idle",))
+    return measures | {
+        "termination_index": constant(Counts(evaluator, "termination_index", (), ExcessLevels.termination_index)),
+        "first_excess_level": constant(
+            Counts(evaluator, "first_excess_level", (vacation,), ExcessLevels.first_excess_level, extra_orders=0)
+        ),
+        "first_passage_time": mean_only("first_passage_time", measures["idle_period"]),
+        "workload": mean_only("workload", evaluator.thunk("workload.mean", ExcessLevels.mean_workload)),
+    }

@@ -46,19 +46,20 @@ def queue_measures(evaluator: Evaluator[Paper], laws: Sequence[Law]) -> Thunks:
     def distribution(name: str) -> Counts[Paper]:
         return Counts(evaluator, name, laws, lambda paper, at: getattr(paper, name)(at))
 
-    def time(name: str, present: Counts[Paper]) -> Named:
-        def mean() -> Value:
-            count = present.mean
-            return value(count / evaluator.value(name, lambda paper: paper.throughput), count.error)
+    def time(present: Counts[Paper]) -> Value:
+        count = present.mean
+        return value(count / evaluator.value("the throughput", lambda paper: paper.throughput), count.error)
 
-        return Named(f"the formulas for {name}", Lazy({"mean": mean}))
-
-    measures: dict[str, Any] = {
-        name: distribution(name) for name in ("number", "number_waiting", "at_arrivals", "at_departures")
+    counts = {name: distribution(name) for name in ("number", "number_waiting", "at_arrivals", "at_departures")}
+    return {
+        **{name: constant(measure) for name, measure in counts.items()},
+        "waiting_time": mean_only("waiting_time", lambda: time(counts["number_waiting"])),
+        "sojourn_time": mean_only("sojourn_time", lambda: time(counts["number"])),
     }
-    measures["waiting_time"] = time("waiting_time", measures["number_waiting"])
-    measures["sojourn_time"] = time("sojourn_time", measures["number"])
-    return {name: constant(measure) for name, measure in measures.items()}
+
+
+def mean_only(name: str, mean: Callable[[], Value]) -> Callable[[], Named]:
+    return constant(Named(f"the formulas for {name}", Lazy({"mean": mean})))
 
 
 def constant(measure: Any) -> Callable[[], Any]:

@@ -27,8 +27,7 @@ _OTHERS = (
     "stages.fast.mean_length",
     "stages.fast.number.mean",
     "termination_index.mean",
-    "first_excess.mean",
-    "first_passage_time.mean",
+    "first_excess_level.mean",
 )
 
 

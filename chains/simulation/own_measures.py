@@ -12,7 +12,7 @@ from chains.simulation.kernels import IDLE, REGULAR, SWITCHED
 from chains.simulation.recorder import QueueRecorder, Recorder
 from chains.simulation.systems import Path
 from chains.simulation.tally import SimulatedShare
-from mam.arrays import Floats, Ints
+from mam.arrays import Bools, Floats, Ints
 
 
 class _Inventory(QueueRecorder):
@@ -73,6 +73,40 @@ class _TwoStage(QueueRecorder):
         return super().measures() | {"stages": {name: stage(name) for name in ("regular", "fast")}}
 
 
+class _NDPolicy(QueueRecorder):
+    _looks = _idle_time = 0.0
+
+    def record(self, path: Path, groups: Ints) -> None:
+        super().record(path, groups)
+        idle = path.modes[:-1] == IDLE
+        wakes = idle & (path.modes[1:] != IDLE)
+        looks = idle & ((path.arriving > 0) == (self._model.vacation is None))
+        indices, self._looks = _between(looks, wakes, self._looks)
+        times, self._idle_time = _between(path.steps * idle, wakes, self._idle_time)
+        self._tally("termination_index").add(groups[wakes], indices)
+        self._tally("first_excess_level").add(groups[wakes], path.levels[1:][wakes])
+        self._tally("first_passage_time", whole=False).add(groups[wakes], times)
+
+    def _record_times(self, name: str, groups: Ints, times: Floats) -> None:
+        super()._record_times(name, groups, times)
+        # A job that waits W and is served for S adds S W + S^2 / 2 = ((W + S)^2 - W^2) / 2 to the workload's integral.
+        self._sums["work"] += by_group(groups, times**2) * (0.5 if name == "sojourn_time" else -0.5)
+
+    def measures(self) -> dict[str, Any]:
+        own = {
+            name: self._distribution(name) for name in ("termination_index", "first_excess_level", "first_passage_time")
+        }
+        workload = Named("the simulated workload", {"mean": self._per(self._sums["work"], self.durations)})
+        return super().measures() | own | {"workload": workload}
+
+
+def _between(amounts: Any, marks: Bools, carried: float) -> tuple[Floats, float]:
+    """The sums of the amounts up to and including each mark, and the sum of those after the last."""
+    sums = np.bincount(np.cumsum(marks) - marks, amounts, minlength=np.count_nonzero(marks) + 1)
+    sums[0] += carried
+    return sums[:-1], float(sums[-1])
+
+
 class _Workload(Recorder):
     def record(self, path: Path, groups: Ints) -> None:
         super().record(path, groups)
@@ -90,6 +124,6 @@ RECORDERS: dict[str, type[Recorder]] = {
     "ProductionInventory": _Inventory,
     "TwoSpeed": _TwoSpeed,
     "TwoStage": _TwoStage,
-    "NDPolicy": QueueRecorder,
+    "NDPolicy": _NDPolicy,
     "WorkloadPolicy": _Workload,
 }

@@ -96,7 +96,10 @@ class QueueRecorder(Recorder):
         clock = np.cumsum(path.steps * (before > 0))
         admissions = np.repeat(clock, admitted)
         for name, ending in (("waiting_time", serving[1:] & (departs | ~serving[:-1])), ("sojourn_time", departs)):
-            self._tally(name, whole=False).add(groups[ending], self._spans[name].close(clock, admissions, ending))
+            self._record_times(name, groups[ending], self._spans[name].close(clock, admissions, ending))
+
+    def _record_times(self, name: str, groups: Ints, times: Floats) -> None:
+        self._tally(name, whole=False).add(groups, times)
 
     def measures(self) -> dict[str, Any]:
         names = ("number", "number_waiting", "at_arrivals", "at_departures", *self._spans)
