@@ -62,7 +62,7 @@ class NRule(ArrivalPolicy):
     _switched = ("setup", "busy")
     _result = NPolicyResult
 
-    def _embedded(self, points: Points, load: Load) -> ScalarMG1:
+    def _embedded(self, points: Points, load: Load, tol: float) -> ScalarMG1:
         """The number that each departure leaves."""
         rates = points.floats(self.arrival_rate)
         step = self.service._counts(rates)

@@ -105,7 +105,7 @@ class QueuePolicy(Policy[QueueResult]):
     _switched: ClassVar[tuple[str, ...]]  # The modes that follow a trip of the threshold.
 
     @abstractmethod
-    def _embedded(self, points: Points, load: Load) -> ScalarChain: ...
+    def _embedded(self, points: Points, load: Load, tol: float) -> ScalarChain: ...
 
     @abstractmethod
     def _rules(self, number: int, mode: str, *rest: Any) -> Iterator[Rate | Timer]:
@@ -137,12 +137,12 @@ class QueuePolicy(Policy[QueueResult]):
 
             return solve_by_rules(self, method, tol)
         load = self._stable_load()
-        chain = self._embedded(ONE, load)
+        chain = self._embedded(ONE, load, tol)
         return self._result(self, ONE, load, chain, Truncation(chain, tol) if method == "truncated" else None)
 
     def _solve_points(self, points: Points, tol: float) -> QueueResult:
         load = self._load(points)
-        return self._result(self, points, load, self._embedded(points, load), None)
+        return self._result(self, points, load, self._embedded(points, load, tol), None)
 
     def _chain(self, kind: str) -> Any:
         if kind == "ctmc" or self._needs_rules:
@@ -151,4 +151,4 @@ class QueuePolicy(Policy[QueueResult]):
             return chain_by_rules(self, kind)
         from mam.scalar.views import view
 
-        return view(self._embedded(ONE, self._load(ONE)))
+        return view(self._embedded(ONE, self._load(ONE), self._default_tol))

@@ -101,7 +101,7 @@ class TwoSpeed(ArrivalPolicy):
     def _load(self, points: Points) -> Load:
         return self._load_of(points, "fast_service", self.fast_service)
 
-    def _embedded(self, points: Points, load: Load) -> SwitchingMG1:
+    def _embedded(self, points: Points, load: Load, tol: float) -> SwitchingMG1:
         """The number that each departure leaves, with the speed of its service."""
         rates = points.floats(self.arrival_rate)
         regular, fast = self.service._counts(rates), self.fast_service._counts(rates)

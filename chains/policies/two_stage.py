@@ -144,7 +144,7 @@ class TwoStage(QueuePolicy):
         supply = {"fast_service_rate": self.fast_service_rate, "interarrival.mean": self.interarrival.mean}
         return Load(points.size, {}, supply, self.interarrival._mean_error)
 
-    def _embedded(self, points: Points, load: Load) -> SwitchingGM1:
+    def _embedded(self, points: Points, load: Load, tol: float) -> SwitchingGM1:
         """The number that each arrival finds, with the rate in force."""
         counts, fast = self.interarrival._counts, points.floats(self.fast_service_rate)
         regular = counts(points.floats(self.service_rate))
@@ -156,7 +156,7 @@ class TwoStage(QueuePolicy):
 
         if self.capacity is not None:
             raise InvalidModelError("the stage chains are those of unlimited room; chain() shows a finite queue.")
-        return phase_chains(self._embedded(ONE, self._load(ONE)))
+        return phase_chains(self._embedded(ONE, self._load(ONE), self._default_tol))
 
     def _rules(self, number: int, mode: str, *rest: Any) -> Iterator[Rate | Timer]:
         admitted = number + (number != self.capacity)

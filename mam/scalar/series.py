@@ -178,12 +178,14 @@ class Series:
         return Series(len(rows), lambda *size: Expansion(*(part[rows] for part in self.expand(*size))))
 
     def pooled(self, rows: int) -> "Series":
-        """The sum of each run of neighbouring rows, which leaves `rows` of them."""
+        """The sum of each run of neighbouring rows, which leaves `rows` of them. Terms may have either sign."""
 
         def expand(length: int, order: int) -> Expansion:
             check_batch(rows, self.rows // rows * (length + order + 1))
-            parts = self.expand(length, order)
-            return Expansion(*(part.reshape(rows, self.rows // rows, part.shape[1]).sum(axis=1) for part in parts))
+            with np.errstate(invalid="ignore"):
+                parts = self.expand(length, order)
+                head, rest = (part.reshape(rows, self.rows // rows, part.shape[1]).sum(axis=1) for part in parts)
+            return Expansion(np.maximum(head, 0.0), np.where(np.isfinite(rest), np.maximum(rest, 0.0), np.inf))
 
         return Series(rows, expand)
 

@@ -1,0 +1,34 @@
+"""Random times moved onto a lattice. Times are in units of the mean."""
+
+import numpy as np
+
+from chains.distributions.base import Distribution
+from mam.arrays import Floats
+
+
+def hat_weights(time: Distribution, step: float, nodes: int) -> Floats:
+    """The law on 0, step, 2 * step, ... that shares each value between its two neighbours, which keeps the mean."""
+    times, weights = time._atoms(step * np.arange(nodes + 1.0))
+    places, weights = times[times < nodes * step] / step, weights[times < nodes * step]
+    below = places.astype(int)
+    upper = weights * (places - below)
+    return (np.bincount(below, weights - upper, nodes + 2) + np.bincount(below + 1, upper, nodes + 2))[:nodes]
+
+
+def common_step(times: Floats, least: float) -> float:
+    """The longest step, above `least`, of which all `times` are multiples but for rounding; 0 if there is none."""
+    largest = float(times.max(initial=0.0))
+    step = largest
+    while step > least:
+        misses = np.abs(times - step * np.rint(times / step))
+        if misses.max() <= 1e-13 * largest:
+            return step
+        # Euclid's algorithm, with the step set afresh from the largest time so that rounding does not add up.
+        step, smaller = step, float(misses.max())
+        while smaller > least / 2 and smaller > 1e-9 * largest:
+            step, smaller = smaller, abs(step - smaller * round(step / smaller))
+        refined = largest / round(largest / step)
+        if refined > 1.5 * misses.max():
+            return 0.0
+        step = refined
+    return 0.0
