@@ -1,0 +1,29 @@
+"""Every `python` block of the README and the docs runs, and every link between pages leads somewhere."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = {str(page.relative_to(ROOT)): page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FENCED = re.compile(r"^```.*?^```|`[^`\n]*`", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("name", [name for name, page in PAGES.items() if BLOCK.search(page.read_text("utf-8"))])
+def test_examples_run(name, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    text, namespace = PAGES[name].read_text("utf-8"), {"__name__": "example"}
+    for block in BLOCK.finditer(text):
+        # Blank lines in front make a traceback give the line of the page.
+        exec(compile("\n" * text.count("\n", 0, block.start(1)) + block[1], PAGES[name], "exec"), namespace)
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_to_files(name):
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", FENCED.sub("", PAGES[name].read_text("utf-8")))
+    assert [link for link in links if not (PAGES[name].parent / link).exists()] == []
