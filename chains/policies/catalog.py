@@ -9,7 +9,7 @@ from chains.results.model import Model
 from mam.errors import InvalidModelError
 
 # Only the policy that is asked for is imported.
-_HOMES = {
+MODELS = {
     "NPolicy": "n_policy",
     "TwoSpeed": "two_speed",
     "TwoStage": "two_stage",
@@ -24,9 +24,9 @@ def from_dict(layout: Mapping[str, Any]) -> Model[Any]:
     if not isinstance(layout, Mapping):
         raise InvalidModelError(f"a model is a table of names and values; got {layout!r:.80}.")
     if "model" not in layout:
-        raise InvalidModelError(f'the key "model" is missing; it names one of: {", ".join(_HOMES)}.')
+        raise InvalidModelError(f'the key "model" is missing; it names one of: {", ".join(MODELS)}.')
     name = str(layout["model"])
-    if name not in _HOMES:
-        raise unknown_name("model", layout["model"], _HOMES)
-    kind: type[Model[Any]] = getattr(import_module(f"chains.policies.{_HOMES[name]}"), name)
+    if name not in MODELS:
+        raise unknown_name("model", layout["model"], MODELS)
+    kind: type[Model[Any]] = getattr(import_module(f"chains.policies.{MODELS[name]}"), name)
     return kind._from_fields({key: value for key, value in layout.items() if key != "model"})
