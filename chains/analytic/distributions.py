@@ -13,6 +13,7 @@ from chains.analytic.laws import Law
 from chains.analytic.precision import Number, Value, mp, value
 from chains.analytic.series import Expansion, Series, check_terms
 from mam.discrete import check_order, check_points
+from mam.errors import ConvergenceError
 
 
 def _each(function: Callable[[float], Value], points: ArrayLike, method: str) -> Any:
@@ -169,7 +170,22 @@ class Excess(Counts[Paper]):
         if self._sign < 0:
             return at.polynomial([1 - mp.fsum(below), *reversed(below)])
         whole = self._counts._generating(paper, at)
-        return (whole - at.polynomial(below)) / at.power(self._level) + mp.fsum(below)
+        excess = (whole - at.polynomial(below)) / at.power(self._level) + mp.fsum(below)
+        # Where a law is summed in doubles, its moments match its probabilities to 16 digits only.
+        if all(law.smooth for law in self._laws) or excess[at.length - 2] > 1e-5 * whole[at.length - 2]:
+            return excess
+        return self._summed_tail(paper, at)
+
+    def _summed_tail(self, paper: Paper, at: Expansion) -> Series:
+        for length in (16, 64, 256):
+            tail = self._terms(paper, 0, length)
+            sums = at.polynomial(tail)
+            if abs(tail[-1]) * length**at.length < 1e-13 * sums[at.length - 2]:
+                return sums
+        raise ConvergenceError(
+            f"the moments of {self._name} are too small for a difference, and its tail is too long for a sum; "
+            "use model.solve()."
+        )
 
 
 class Continuous(_Distribution[Paper]):

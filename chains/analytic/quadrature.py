@@ -42,7 +42,9 @@ class Density:
         low, high = map(float, self._source.support())
         levels = np.array([1e-12, 1e-6, 1e-3, 0.05, 0.5, 0.95, 1 - 1e-3, 1 - 1e-6, 1 - 1e-12])
         geometric = np.exp2(np.arange(math.floor(math.log2(self.mean)) - 20, 990, 2))
-        geometric = geometric[: np.count_nonzero(self.sf(geometric) > 0) + 2]
+        # Either function may give out first: some take sf as 1 - cdf, and some densities overflow on the way.
+        alive = np.flatnonzero((self.sf(geometric) > 0) | (self._source.pdf(geometric) > 0))
+        geometric = geometric[: alive[-1] + 3]
         edges = np.concatenate([[low, high], self._ppf(levels), geometric])
         edges = np.unique(edges[np.isfinite(edges) & (edges >= low) & (edges <= high)])
         # Quantiles next to an end of the support would only make panels too narrow to place nodes in.
@@ -60,7 +62,7 @@ class Density:
         if values[-1] > _FAR * self.mean and missing > 1e-13 * self.mean:
             # A tail this heavy holds part of the mean beyond the point where its density underflows.
             values, weights = np.append(values, 2 * values[-1]), np.append(weights, missing / (2 * values[-1]))
-        elif not (abs(mass - 1) < 1e-10 and abs(missing) < 1e-7 * self.mean):
+        elif not (abs(mass - 1) < 1e-10 and abs(missing) < 1e-10 * self.mean):
             raise ConvergenceError(
                 f"a density integrates to {mass:.12g} with mean {self.mean - missing:.12g}, but should give 1 and "
                 f"{self.mean:.12g}; check the distribution's pdf, cdf and mean against each other."
