@@ -19,6 +19,7 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import InvalidModelError as InvalidModelError
 from .errors import LimitError as LimitError
 from .errors import UnstableError as UnstableError
+from .files.models import load as load
 from .policies.catalog import from_dict as from_dict
 from .policies.inventory import ProductionInventory as ProductionInventory
 from .policies.n_policy import NPolicy as NPolicy
@@ -28,3 +29,4 @@ from .policies.two_stage import TwoStage as TwoStage
 from .rules.events import Rate as Rate
 from .rules.events import Timer as Timer
 from .simulation import simulate as simulate
+from .sweeps.run import sweep as sweep

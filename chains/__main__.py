@@ -1,0 +1,6 @@
+"""`python -m chains`."""
+
+from chains.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="chains")

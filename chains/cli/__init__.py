@@ -1,0 +1,18 @@
+"""The command `chains`. Subcommands import the solvers only when they run, so that `--help` is quick."""
+
+import click
+
+from chains.cli.solve import solve
+from chains.cli.sweep import sweep
+from chains.cli.verify import verify
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="mam-chains", prog_name="chains")
+def main() -> None:
+    """Solve queues under control policies, from TOML or JSON model files."""
+
+
+main.add_command(solve)
+main.add_command(sweep)
+main.add_command(verify)

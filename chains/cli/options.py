@@ -1,0 +1,93 @@
+"""The arguments that the commands share: FILE, --set, --metric, --json and --vary."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from chains.cli.values import Interval, parse_value, parse_values
+from chains.files.names import folded
+
+if TYPE_CHECKING:
+    from chains.results.model import Model
+
+file_argument = click.argument("file", type=click.Path(path_type=Path))
+set_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Change a parameter of the file, as in threshold=8, service.mean=1.2 or setup=none. May be repeated.",
+)
+metric_option = click.option(
+    "--metric",
+    "-m",
+    "metrics",
+    multiple=True,
+    metavar="METRIC",
+    help='A measure to give in place of the usual ones, such as number.mean or "number.sf(20)". May be repeated.',
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+vary_option = click.option(
+    "--vary",
+    multiple=True,
+    metavar="NAME=VALUES",
+    help="A parameter and its values: 1:50 (whole numbers), 0.1:0.9:17 (so many, evenly spaced), 0.01:10:31:log, "
+    "or 1,2,5. May be repeated.",
+)
+
+
+def _assignments(option: str, example: str, texts: Iterable[str]) -> list[tuple[str, str]]:
+    pairs = []
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (re.fullmatch(r"\w+(\.\w+)*", name) and value):
+            raise click.UsageError(f"{option} takes a name, = and a value, as in {example}; got {text!r}.")
+        pairs.append((folded(name), value))
+    return pairs
+
+
+def parse_settings(texts: Iterable[str]) -> list[tuple[str, Any]]:
+    """The names and values of `--set`, in order."""
+    return [(name, parse_value(name, text)) for name, text in _assignments("--set", "threshold=8", texts)]
+
+
+def parse_vary(texts: Iterable[str], *, intervals: bool = False) -> dict[str, Any]:
+    """The grid of `--vary`. With `intervals`, 0.1:0.9 is the tuple (0.1, 0.9); without, it needs a count."""
+    from chains.files.models import part_from_layout, tidied
+
+    grid: dict[str, Any] = {}
+    for name, text in _assignments("--vary", "threshold=1:50", texts):
+        if name in grid:
+            raise click.UsageError(f"--vary gives {name} twice.")
+        grid[name] = values = parse_values(name, text)
+        if isinstance(values, list):
+            grid[name] = [part_from_layout(name, tidied(value), Path()) for value in values]
+        elif isinstance(values, Interval) and not intervals:
+            raise click.UsageError(f"{name}={text} needs the number of values, as in {name}={text}:20.")
+    return grid
+
+
+def load_model(file: Path, settings: Iterable[str], varied: Mapping[str, Any] | None = None) -> "Model[Any]":
+    """The model in `file` after `--set`. The file may leave out a parameter that is `varied`."""
+    from chains.files.models import from_layout, read_layout, tidied
+
+    layout = read_layout(file)
+    for name, value in parse_settings(settings):
+        *fields, key = name.split(".")
+        table = layout
+        for field in fields:
+            if table.get(field) is None:
+                table[field] = {}
+            if not isinstance(table := table[field], dict):
+                raise click.UsageError(f"{name} cannot be set, since {field} is {table!r:.60}.")
+        table[key] = tidied(value)
+    firsts = {name: next(iter(values)) for name, values in (varied or {}).items() if "." not in name}
+    try:
+        return from_layout(layout, file)
+    except ValueError:
+        if firsts.keys() <= layout.keys():
+            raise
+    return from_layout(firsts | layout, file)

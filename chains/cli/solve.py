@@ -1,0 +1,95 @@
+"""`chains solve`."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from chains.cli.messages import reported
+from chains.cli.options import file_argument, json_option, load_model, metric_option, set_option
+from chains.cli.output import echo_json
+
+
+@click.command()
+@file_argument
+@set_option
+@metric_option
+@click.option("--method", default="auto", help="embedded, ctmc or truncated; for a matrix, as in mam.")
+@click.option("--tol", type=float, help="The error to stay below.")
+@click.option("--start", metavar="STATE", help="For a matrix with several closed classes, the state to start from.")
+@json_option
+@reported()
+def solve(
+    file: Path,
+    settings: tuple[str, ...],
+    metrics: tuple[str, ...],
+    method: str,
+    tol: float | None,
+    start: str | None,
+    as_json: bool,
+) -> None:
+    """Give the steady state of the model in FILE.
+
+    FILE is a model in TOML or JSON, or the matrix of a Markov chain (.mtx, .npz, .npy, .mat, .csv, .tra).
+    """
+    if _holds_matrix(file):
+        if settings or metrics:
+            raise click.UsageError(f"--set and --metric are for model files, and {file} is read as a matrix.")
+        _solve_matrix(file, method, tol, start, as_json)
+        return
+    if start is not None:
+        raise click.UsageError(f"--start is for matrices, and {file} is read as a model file.")
+    from mam.results import table
+
+    model = load_model(file, settings)
+    result = model.solve(method, tol)
+    values = dict(pair for metric in metrics or model._headline() for pair in _numbers(metric, result[metric]))
+    if as_json:
+        echo_json({**values, "error": result.error})
+    else:
+        click.echo(table(f"{model!r:.300}", {**values, "error": f"{result.error:.1e}"}.items()))
+
+
+def _numbers(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A metric's value; or, for a whole distribution or group of measures, its main parts."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = dataclasses.asdict(value)
+    if isinstance(value, Mapping):
+        for key, part in value.items():
+            yield from _numbers(f"{name}.{key}", part)
+    elif isinstance(value, int | float | str | tuple) or hasattr(value, "tolist"):
+        yield name, value
+    elif parts := [part for part in ("mean", "std") if hasattr(type(value), part)]:
+        yield from ((f"{name}.{part}", getattr(value, part)) for part in parts)
+    else:
+        raise click.ClickException(f"the metric {name!r} is not a number; ask for one of its measures.")
+
+
+def _holds_matrix(file: Path) -> bool:
+    if file.suffix.lower() in (".toml", ".json"):
+        return False  # Known without loading the readers of matrices.
+    from mam.files.formats import SUFFIXES
+
+    return file.suffix.lower() in (*SUFFIXES, ".gz")
+
+
+def _solve_matrix(file: Path, method: Any, tol: float | None, start: str | None, as_json: bool) -> None:
+    from mam.errors import InvalidModelError
+    from mam.files.formats import read
+
+    chain = read(file)
+    state = None
+    if start is not None:
+        state = next((each for each in chain.states if str(each).replace(" ", "") == start.replace(" ", "")), None)
+        if state is None:
+            raise InvalidModelError(f"{file} has no state {start}; its first is {chain.states[0]}.")
+    try:
+        result = chain.stationary(None if start is None else {state: 1.0}, method=method, tol=tol)
+    except InvalidModelError as error:
+        raise InvalidModelError(str(error).replace("start= to stationary()", "--start STATE")) from None
+    if as_json:
+        echo_json({"states": list(result.states), "probabilities": result.probabilities, "error": result.error})
+    else:
+        click.echo(repr(result))

@@ -1,0 +1,111 @@
+"""Model files, in TOML or JSON."""
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from chains.distributions.arrivals import BMAP, MAP, MMPP
+from chains.distributions.fields import TYPES
+from chains.files.names import folded, spelled
+from chains.files.samples import read_samples
+from chains.parameters import unknown_name
+from chains.policies.catalog import MODELS, from_dict
+from chains.results.model import Model
+from mam.errors import InvalidModelError, LimitError
+from mam.files.text import PathLike, fault, read_text
+
+Layout = dict[str, Any]
+_PART_TYPES: dict[str, Any] = {**TYPES, "MAP": MAP, "BMAP": BMAP, "MMPP": MMPP}
+_HINTS = {
+    r"=\s*-?\d+,\d": "Write decimals with a point.",
+    r"[\u201c\u201d\u2018\u2019]": 'Use plain quotation marks (").',
+    r'"[^"]*\\': "In a path, write / in place of a backslash.",
+    r"=\s*[^\W\d][\w./-]*\s*([,}#]|$)": "Text needs quotation marks.",
+}
+
+
+def load(path: PathLike) -> Model[Any]:
+    """The model in a TOML or JSON file. Files of measured times are looked for relative to it."""
+    return from_layout(read_layout(path), path)
+
+
+def read_layout(path: PathLike) -> Layout:
+    """The names and values in a model file, not yet checked."""
+    text, suffix = read_text(path).replace("\u00a0", " "), Path(path).suffix.lower()
+    if not text.strip():
+        raise fault(path, None, "the file is empty.")
+    is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
+    try:
+        layout = json.loads(text, object_pairs_hook=_table) if is_json else tomllib.loads(text)
+        if not isinstance(layout, dict):
+            raise InvalidModelError(f"a model is a table of names and values; got {layout!r:.80}.")
+        return tidied(layout)  # type: ignore[no-any-return]
+    except json.JSONDecodeError as error:
+        raise _malformed(path, text, error.lineno, f"this is not valid JSON ({error.msg})") from None
+    except tomllib.TOMLDecodeError as error:
+        cause, _, place = str(error).rpartition(" (at ")
+        line = int(found[1]) if (found := re.match(r"line (\d+)", place)) else text.rstrip().count("\n") + 1
+        raise _malformed(path, text, line, f"this is not valid TOML ({cause})") from None
+    except RecursionError:
+        raise fault(path, None, "its brackets are nested too deeply.") from None
+    except ValueError as error:
+        raise fault(path, None, str(error)) from None
+
+
+def _malformed(path: PathLike, text: str, line: int, cause: str) -> InvalidModelError:
+    written = "".join(text.split("\n")[line - 1 : line]).strip()
+    hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, written)), "")
+    return fault(path, line, f"{cause}: {written!r:.120}. {hint}".rstrip())
+
+
+def _table(pairs: list[tuple[str, Any]]) -> Layout:
+    table: Layout = {}
+    for key, value in pairs:
+        if key in table:
+            raise InvalidModelError(f"{key} is given twice.")
+        table[key] = value
+    return table
+
+
+def tidied(value: Any) -> Any:
+    """Keys in lower case and text trimmed. The text "none" is None, which TOML cannot write."""
+    if isinstance(value, Mapping):
+        return _table([(folded(key), tidied(each)) for key, each in value.items()])
+    if isinstance(value, str):
+        return None if folded(value) in ("none", "null") else value.strip()
+    return value
+
+
+def from_layout(layout: Layout, path: PathLike) -> Model[Any]:
+    """The model of a tidied layout that came from the file at `path`."""
+    try:
+        fields = {name: part_from_layout(name, value, Path(path).parent) for name, value in layout.items()}
+        return from_dict(fields | ({"model": spelled(fields["model"], MODELS)} if "model" in fields else {}))
+    except (InvalidModelError, LimitError) as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def part_from_layout(name: str, value: Any, folder: Path) -> Any:
+    """A field as `from_dict` takes it: with names spelled as in Python, and any file of samples read."""
+    if not isinstance(value, Mapping) or "type" not in value:
+        return value
+    kind = spelled(value["type"], _PART_TYPES)
+    known = _PART_TYPES[kind]._checks if str(kind) in _PART_TYPES else ()
+    part = {spelled(key, known): each for key, each in value.items()} | {"type": kind}
+    if kind != "Empirical":
+        return part
+    for key in part.keys() - {"type", "samples", "file", "column"}:
+        raise unknown_name(f"key of {name}:", key, ["samples", "file", "column"])
+    if "file" not in part:
+        return part
+    file, column = part.pop("file"), part.pop("column", None)
+    if "samples" in part or not isinstance(file, str):
+        raise InvalidModelError(f'{name} takes either samples or the name of a file, as in file = "times.csv".')
+    times = folder / Path(file.replace("\\", "/")).expanduser()
+    try:
+        return part | {"samples": read_samples(times, column)}
+    except OSError as error:
+        raise InvalidModelError(f"{name}.file: cannot read {times}: {error.strerror}.") from None

@@ -1,0 +1,127 @@
+"""Sorting points into families: those that one model, with arrays in its fields, can stand for."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chains.parameters import Parameters
+from chains.results.model import Model
+from chains.sweeps.grid import Chunk, point_at
+from chains.sweeps.nested import array_checks, with_values
+from chains.sweeps.rows import Rows
+from mam.arrays import Ints
+from mam.errors import InvalidModelError
+
+Source = Model[Any] | Callable[..., Any]
+
+
+class Family(NamedTuple):
+    """The points at `places` are `model` with the entries of `arrays`. `member` builds one of them, checked."""
+
+    model: Model[Any]
+    arrays: dict[str, Any]
+    places: Ints
+    member: Callable[[int], Model[Any]]
+
+    def taken(self, which: Any) -> "Family":
+        arrays = {name: array[which] for name, array in self.arrays.items()}
+        return self._replace(arrays=arrays, places=self.places[which])
+
+
+def build(source: Source, point: dict[str, Any]) -> Model[Any]:
+    if isinstance(source, Model):
+        return with_values(source, point)
+    model = source(**point)
+    if not isinstance(model, Model):
+        raise InvalidModelError(f"the function must return a model, such as an NPolicy; got {model!r:.80}.")
+    return model
+
+
+def families(source: Source, chunk: Chunk, rows: Rows) -> Iterator[Family]:
+    """The families of a chunk. Points that make no model are refused in `rows`."""
+
+    def member(place: int) -> Model[Any]:
+        return build(source, point_at(chunk, place))
+
+    if isinstance(source, Model):
+        return _by_values(member, chunk, np.arange(len(rows)), rows)
+    return _by_shape(member, rows)
+
+
+def _built(member: Callable[[int], Model[Any]], places: Ints, rows: Rows) -> Iterator[tuple[int, Model[Any]]]:
+    for place in map(int, places):
+        try:
+            yield place, member(place)
+        except Exception as error:  # noqa: BLE001 (the user's function may raise anything)
+            rows.refuse(place, error, building=True)
+
+
+def _by_values(member: Callable[[int], Model[Any]], chunk: Chunk, places: Ints, rows: Rows) -> Iterator[Family]:
+    """Build one point, and divide the others by each value that it could not hold in an array."""
+    first, model = next(_built(member, places, rows), (0, None))
+    if model is None:
+        return
+    places, checks, arrays = places[places >= first], array_checks(model), {}
+    for name, whole_column in chunk.items():
+        column = whole_column.taken(places)
+        if (column.entries == column.entries[0]).all():
+            continue
+        values, fits = column.floats(), np.zeros(len(places), dtype=bool)
+        if name in checks:
+            # Whether a distribution's mean may be 0 is for the model that holds it to say.
+            fits = checks[name].admits(values) & ((values != 0) | ("." not in name))
+        if not fits.all():
+            for group in _groups(column.entries, fits):
+                yield from _by_values(member, chunk, places[group], rows)
+            return
+        arrays[name] = values.astype(np.int64) if checks[name].whole else values
+    yield Family(model, arrays, places, lambda place: model if place == first else member(place))
+
+
+def _groups(entries: Any, together: Any) -> list[Ints]:
+    """The places marked `together`, and those of each other entry. Every NaN stands alone."""
+    codes = np.where(together, -1, np.unique(entries, return_inverse=True, equal_nan=False)[1])
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
+def _by_shape(member: Callable[[int], Model[Any]], rows: Rows) -> Iterator[Family]:
+    """Build every point, and join the models that differ only in numbers that arrays may hold."""
+    models = dict(_built(member, np.arange(len(rows)), rows))
+    shapes = _Shapes()
+    alike: dict[Hashable, dict[int, dict[str, Any]]] = {}
+    for place, model in models.items():
+        shape, numbers = shapes.split(model) if model._array_fields() else (place, {})
+        alike.setdefault(shape, {})[place] = numbers
+    for members in alike.values():
+        first = next(iter(members))
+        arrays = {name: np.array([numbers[name] for numbers in members.values()]) for name in members[first]}
+        varying = {name: array for name, array in arrays.items() if (array != array[0]).any()}
+        checks = array_checks(models[first])
+        varying = {name: array if checks[name].whole else array.astype(float) for name, array in varying.items()}
+        yield Family(models[first], varying, np.array(list(members)), models.__getitem__)
+
+
+class _Shapes:
+    """Splits models into the numbers that arrays may hold and a key for all the rest."""
+
+    def __init__(self) -> None:
+        # A part that many models share, such as a large sample, is looked at once.
+        self._parts: dict[int, tuple[int, dict[str, Any]]] = {}
+        self._codes: dict[Hashable, int] = {}
+
+    def split(self, owner: Parameters) -> tuple[int, dict[str, Any]]:
+        free, numbers = owner._array_fields(), {}
+        key: list[Hashable] = [type(owner)] if free else [owner]
+        for field in owner._checks if free else ():
+            value = getattr(owner, field)
+            if field in free and type(value) in (int, float):
+                numbers[field], value = value, "a number"
+            elif field in free and isinstance(value, Parameters):
+                if id(value) not in self._parts:
+                    self._parts[id(value)] = self.split(value)
+                value, inner = self._parts[id(value)]
+                numbers.update({f"{field}.{name}": number for name, number in inner.items()})
+            key.append(value)
+        return self._codes.setdefault(tuple(key), len(self._codes)), numbers

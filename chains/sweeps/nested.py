@@ -1,0 +1,79 @@
+"""Parameters by dotted name, such as `service.mean`."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from chains.distributions.fields import within
+from chains.parameters import Number, OrNone, Parameters, unknown_name
+from mam.errors import InvalidModelError
+
+Owner = TypeVar("Owner", bound=Parameters)
+
+
+def parameter_names(owner: Parameters) -> list[str]:
+    """Every name that can be set, nested ones included."""
+    names = []
+    for field in owner._parameter_names():
+        part = getattr(owner, field, None)
+        inner = parameter_names(part) if isinstance(part, Parameters) else []
+        names += [field, *(f"{field}.{name}" for name in inner)]
+    return names
+
+
+def check_name(owner: Parameters, name: str) -> None:
+    """Refuse a name that `owner` has no parameter for."""
+    known = parameter_names(owner)
+    if name in known:
+        return
+    field, dot, _ = name.partition(".")
+    if dot and field in known and getattr(owner, field) is None:
+        raise InvalidModelError(f"{name} cannot be set, since the model has no {field}. Give it one first.")
+    raise unknown_name(f"{type(owner).__name__} parameter", name, known)
+
+
+def _by_field(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """The values of whole fields, and those of the parts of each field."""
+    whole: dict[str, Any] = {}
+    parts: dict[str, dict[str, Any]] = {}
+    for name, value in values.items():
+        field, dot, inner = name.partition(".")
+        if dot:
+            parts.setdefault(field, {})[inner] = value
+        else:
+            whole[field] = value
+    return whole, parts
+
+
+def with_values(owner: Owner, values: Mapping[str, Any]) -> Owner:
+    """A checked copy with other values. A whole field is replaced before its parts are set."""
+    whole, parts = _by_field(values)
+    for field, inner in parts.items():
+        if field not in owner._checks:
+            check_name(owner, f"{field}.{next(iter(inner))}")
+        part = owner._checks[field](field, whole[field]) if field in whole else getattr(owner, field)
+        if not isinstance(part, Parameters):
+            raise InvalidModelError(f"{field}.{next(iter(inner))} cannot be set, since {field} is {part!r:.60}.")
+        with within(field):
+            whole[field] = with_values(part, inner)
+    return owner._with(whole)
+
+
+def with_arrays(owner: Owner, arrays: Mapping[str, Any]) -> Owner:
+    """An unchecked copy that stands for many points."""
+    whole, parts = _by_field(arrays)
+    for field, inner in parts.items():
+        whole[field] = with_arrays(getattr(owner, field), inner)
+    return owner._with_unchecked(whole)
+
+
+def array_checks(owner: Parameters) -> dict[str, Number]:
+    """The parameters that now hold a number and may hold an array instead, each with its check."""
+    checks: dict[str, Number] = {}
+    for field in owner._array_fields():
+        value, check = getattr(owner, field), owner._checks[field]
+        check = check.check if isinstance(check, OrNone) else check
+        if isinstance(check, Number) and value is not None:
+            checks[field] = check
+        elif isinstance(value, Parameters):
+            checks.update({f"{field}.{name}": each for name, each in array_checks(value).items()})
+    return checks

@@ -1,0 +1,100 @@
+"""Solving the points of one chunk, many at a time wherever the model allows."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from chains.results.metrics import parse
+from chains.results.result import Points
+from chains.sweeps.families import Family, Source, families
+from chains.sweeps.grid import Chunk
+from chains.sweeps.nested import with_arrays
+from chains.sweeps.rows import UNSTABLE, Rows
+from mam.errors import InvalidModelError, MamError
+from mam.scalar.series import BatchTooWideError
+
+
+def number_of(result: Any, metric: str) -> float:
+    """A metric of a single solve, which must be a number."""
+    value = result[metric]
+    if isinstance(value, numbers.Real):
+        return float(value)
+    part = next(iter(value), None) if isinstance(value, Mapping) else "mean" if hasattr(type(value), "mean") else None
+    hint = f" Ask for one part of it, such as '{metric}.{part}'." if part else ""
+    raise InvalidModelError(f"the metric {metric!r} is not a single number.{hint}")
+
+
+@dataclass(frozen=True)
+class Solver:
+    """What a worker needs to turn points into rows."""
+
+    source: Source
+    metrics: tuple[str, ...]
+
+    def solve(self, chunk: Chunk, stop: Event | None = None) -> Rows:
+        """Once `stop` is set, this returns soon, with rows that must not be used."""
+        rows = Rows(len(next(iter(chunk.values()))), len(self.metrics))
+        for family in families(self.source, chunk, rows):
+            pending = [self._screened(family, rows)]
+            while pending:
+                if stop is not None and stop.is_set():
+                    return rows
+                pending += self._attempt(pending.pop(), rows)
+        return rows
+
+    def _screened(self, family: Family, rows: Rows) -> Family:
+        """The family less its clashing and unstable points."""
+        if len(family.places) == 1 or not family.arrays:
+            return family
+        clashing = with_arrays(family.model, family.arrays)._clashing_points(Points(len(family.places)))
+        if clashing.any():
+            for place in family.places[clashing].tolist():
+                self._solve_alone(family, place, rows)
+            family = family.taken(~clashing)
+        reasons = with_arrays(family.model, family.arrays)._unstable_points(Points(len(family.places)))
+        if not reasons:
+            return family
+        unstable = family.places[list(reasons)]
+        rows.statuses[unstable] = UNSTABLE
+        rows.messages.update(zip(unstable.tolist(), reasons.values(), strict=True))
+        return family.taken(rows.statuses[family.places] != UNSTABLE)
+
+    def _attempt(self, family: Family, rows: Rows) -> list[Family]:
+        """Solve a family, or return the smaller ones to try in its place."""
+        size = len(family.places)
+        if size <= 1 or not family.arrays:
+            for place in family.places.tolist():
+                self._solve_alone(family, place, rows)
+            return []
+        model = with_arrays(family.model, family.arrays)
+        try:
+            result = model._solve_points(Points(size), model._default_tol)
+            # A quantile needs the longest table of probabilities, which the other metrics can then reuse.
+            found = {name: result[name] for name in sorted(self.metrics, key=lambda name: not _is_quantile(name))}
+            values = [*(found[name] for name in self.metrics), result.error]
+        except (BatchTooWideError, MamError):
+            return [family.taken(slice(size // 2, None)), family.taken(slice(size // 2))]
+        # A measure such as `diagnostics.size` describes the batch, not its points.
+        per_point = all(np.shape(value) == (size,) for value in values)
+        good = values[-1] <= model._default_tol if per_point else np.zeros(size, dtype=bool)
+        if per_point:
+            rows.values[:, family.places] = np.where(good, values, np.nan)
+        return [family.taken([place]) for place in np.flatnonzero(~good)]
+
+    def _solve_alone(self, family: Family, place: int, rows: Rows) -> None:
+        building = True
+        try:
+            model = family.member(place)
+            building = False
+            result = model.solve()
+            rows.values[:, place] = [*(number_of(result, metric) for metric in self.metrics), result.error]
+        except Exception as error:  # noqa: BLE001 (the user's rules may raise anything)
+            rows.refuse(place, error, building=building)
+
+
+def _is_quantile(metric: str) -> bool:
+    return parse(metric)[-1].name == "ppf"

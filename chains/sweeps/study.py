@@ -1,0 +1,171 @@
+"""A model, its points and its metrics, all checked before any work starts."""
+
+import contextlib
+import inspect
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from chains.parameters import Parameters, unknown_name
+from chains.results.metrics import parse
+from chains.results.model import Model
+from chains.sweeps.families import Source, build
+from chains.sweeps.grid import Chunk, Column, Grid, point_at
+from chains.sweeps.nested import array_checks, check_name, parameter_names
+from chains.sweeps.solver import Solver, number_of
+from mam.errors import InvalidModelError, MamError
+
+_LAST_COLUMNS = ("error", "status", "message")
+_SAMPLED_POINTS = 8
+_SEARCHED_POINTS = 1000
+_TRIAL_SOLVES = 4
+
+
+class Study:
+    """The chunks depend on nothing but the study, so that any workers, and a resumed run, give the same bits."""
+
+    def __init__(self, model: Source, grid: Any, metrics: Iterable[str] | str | None) -> None:
+        self.source, self.grid = model, Grid(grid)
+        if isinstance(model, Model):
+            self.choices = {name: _checked_choices(model, name, each) for name, each in self.grid.columns.items()}
+            _check_names(model, self.choices)
+        else:
+            self.choices = {name: column.choices for name, column in self.grid.columns.items()}
+            _check_signature(model, self.grid.columns)
+        self._first_error: Exception | None = None
+        samples = list(self._models(_SAMPLED_POINTS if isinstance(model, Model) else 1))
+        samples = samples or list(itertools.islice(self._candidates(), 1))
+        self.metrics = self._usual_metrics(samples) if metrics is None else _listed_metrics(metrics)
+        self.columns = (*self.grid.columns, *self.metrics, *_LAST_COLUMNS)
+        for name in self.grid.columns.keys() & {*self.metrics, *_LAST_COLUMNS}:
+            raise InvalidModelError(f"the parameter {name!r} has the name of a column of results; rename it.")
+        _check_metrics(self.metrics, itertools.chain(samples[:2], self._candidates()))
+        self.solver = Solver(model, self.metrics)
+        self.chunk_size = self._chunk_size(samples)
+
+    def starts(self, first: int = 0) -> range:
+        """The first row of each chunk."""
+        return range(first, self.grid.size, self.chunk_size)
+
+    def chunk(self, start: int) -> Chunk:
+        """The points as the user gave them."""
+        return self.grid.chunk(np.arange(start, min(start + self.chunk_size, self.grid.size)))
+
+    def prepared(self, chunk: Chunk) -> Chunk:
+        """The points as the solver takes them."""
+        return {name: Column(column.entries, self.choices[name]) for name, column in chunk.items()}
+
+    def _models(self, count: int) -> Iterator[Model[Any]]:
+        """The models that can be built, of `count` points from all over the grid."""
+        rows = self.grid.spread(count)[:count]
+        chunk = self.prepared(self.grid.chunk(rows))
+        for place in range(len(rows)):
+            try:
+                yield build(self.source, point_at(chunk, place))
+            except Exception as error:  # noqa: BLE001 (the point's own row will report it)
+                self._first_error = self._first_error or error
+
+    def _candidates(self) -> Iterator[Model[Any]]:
+        yield from self._models(_SEARCHED_POINTS)
+        if isinstance(self.source, Model):
+            yield self.source
+
+    def _usual_metrics(self, samples: list[Model[Any]]) -> tuple[str, ...]:
+        if not samples:
+            assert self._first_error is not None
+            raise self._first_error
+        first, *others = (model._headline() for model in samples)
+        return tuple(metric for metric in first if all(metric in each for each in others))
+
+    def _chunk_size(self, samples: list[Model[Any]]) -> int:
+        """Large enough that Python's share of the time is small, and small enough to share out and to save often."""
+        size, names = self.grid.size, self.grid.columns.keys()
+        if not isinstance(self.source, Model):
+            if all(model._array_fields() for model in samples):
+                return min(2 * math.isqrt(size), 512)
+        elif all(names & array_checks(model).keys() for model in samples):
+            return min(20 * math.isqrt(size), 16384)
+        return min(size // 256 + 1, 16)
+
+
+def _checked_choices(model: Model[Any], name: str, column: Column) -> tuple[Any, ...] | None:
+    """The values as the model would store them, so that a distribution is set up once, not at every point."""
+    if column.choices is None or name not in model._checks:
+        return column.choices
+    choices = list(column.choices)
+    for place, value in enumerate(choices):
+        with contextlib.suppress(MamError):  # The rows of this value will report it.
+            choices[place] = model._checks[name](name, value)
+    return tuple(choices)
+
+
+def _check_names(model: Model[Any], choices: dict[str, tuple[Any, ...] | None]) -> None:
+    for name in choices:
+        field, dot, inner = name.partition(".")
+        parts = [part for part in choices.get(field) or () if isinstance(part, Parameters)]
+        if dot and parts:
+            part = next((part for part in parts if inner in parameter_names(part)), parts[0])
+            check_name(model._with_unchecked({field: part}), name)
+        else:
+            check_name(model, name)
+
+
+def _check_signature(function: Any, names: Iterable[str]) -> None:
+    if not callable(function):
+        raise InvalidModelError(
+            f"a sweep takes a model, or a function that returns one; got {function!r:.80}. "
+            "chains.load reads a model file."
+        )
+    signature = inspect.signature(function)
+    if not any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values()):
+        for name in names:
+            if name not in signature.parameters:
+                raise unknown_name("parameter of the function:", name, signature.parameters)
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise InvalidModelError(f"the grid does not fit the function: {error}.") from None
+
+
+def _listed_metrics(metrics: Any) -> tuple[str, ...]:
+    listed = list(metrics) if np.iterable(metrics) and not isinstance(metrics, str) else [metrics]
+    if not listed:
+        raise InvalidModelError("the list of metrics is empty; leave it out to get the usual ones.")
+    for metric in listed:
+        parse(metric)
+    return tuple(metric for metric in dict.fromkeys(listed) if metric != "error")
+
+
+def _check_metrics(metrics: tuple[str, ...], models: Iterable[Model[Any]]) -> None:
+    """Refuse a metric that none of the first few solvable models has."""
+    doubts: dict[str, Exception | None] = dict.fromkeys(metrics)
+    for result in itertools.islice(_results(models), _TRIAL_SOLVES):
+        for metric in list(doubts):
+            try:
+                number_of(result, metric)
+            except InvalidModelError as error:
+                doubts[metric] = doubts[metric] or error
+                continue
+            except MamError:
+                pass  # The metric exists, though it is out of reach at this point.
+            del doubts[metric]
+        if not doubts:
+            return
+    for doubt in doubts.values():
+        if doubt is not None:
+            raise InvalidModelError(str(doubt))
+
+
+def _results(models: Iterable[Model[Any]]) -> Iterator[Any]:
+    """The results of those models that have one. Finding that a model has none is cheap only for the policies."""
+    costly_failures = 0
+    for model in models:
+        try:
+            yield model.solve()
+        except Exception:  # noqa: BLE001 (the point's own row will report it)
+            costly_failures += not model._array_fields()
+            if costly_failures == _TRIAL_SOLVES:
+                return
