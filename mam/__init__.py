@@ -9,9 +9,16 @@ if TYPE_CHECKING:
     from mam.exploration.chain import explore
     from mam.files.formats import read, write
     from mam.finite.chain import MarkovChain
+    from mam.structured.infinite import QBD, GM1Type, MG1Type
+    from mam.structured.level_dependent import FiniteQBD, LevelDependentQBD
 
 # Each name is imported on first use, so that a job loads only the parts of Numba and SciPy that it needs.
 _HOMES = {
+    "QBD": "mam.structured.infinite",
+    "FiniteQBD": "mam.structured.level_dependent",
+    "GM1Type": "mam.structured.infinite",
+    "LevelDependentQBD": "mam.structured.level_dependent",
+    "MG1Type": "mam.structured.infinite",
     "MarkovChain": "mam.finite.chain",
     "explore": "mam.exploration.chain",
     "read": "mam.files.formats",
@@ -19,9 +26,14 @@ _HOMES = {
 }
 
 __all__ = [
+    "QBD",
     "ConvergenceError",
+    "FiniteQBD",
+    "GM1Type",
     "InvalidModelError",
+    "LevelDependentQBD",
     "LimitError",
+    "MG1Type",
     "MarkovChain",
     "UnstableError",
     "explore",

@@ -1,0 +1,141 @@
+"""Fixed-point iteration for G, or for R transposed: the least X >= 0 with the sum of blocks[k] X ** k equal to zero.
+
+A step folds the excursions above a level into that level, given X, and solves for X again (the U-based iteration of
+Latouche). Imposing what recurrence implies, that G is stochastic or that flows across a cut balance, takes away the
+error that decays slowly in heavy load.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mam.arrays import EPS, TINY, Floats
+from mam.errors import ConvergenceError
+from mam.jit import kernel, summing_kernel
+from mam.linalg.blas import multiply
+from mam.linalg.mmatrix import inverse
+
+
+class Step(NamedTuple):
+    """The next X, and what it was found from: the sojourn matrix (transposed like X) and the `folded` blocks."""
+
+    solution: Floats
+    sojourn: Floats
+    folded: Floats
+
+
+class Solved(NamedTuple):
+    """A sojourn matrix, oriented like X, with the relative error of its entries."""
+
+    sojourn: Floats
+    steps: int
+    error: float
+
+
+@kernel
+def _horner(folded: Floats, solution: Floats) -> None:
+    for k in range(len(folded) - 2, -1, -1):
+        multiply(folded[k], folded[k + 1], solution, 1.0)
+
+
+def fold(blocks: Floats, solution: Floats) -> Floats:
+    """Entry j is the sum over k > j of blocks[k] X ** (k - j - 1): the rates into j levels up, seen from below."""
+    folded = blocks[1:].copy()
+    _horner(folded, np.ascontiguousarray(solution))
+    return folded
+
+
+@summing_kernel
+def _balance_flows(transposed: Floats, rises: Floats, falls: Floats, exits: Floats) -> None:
+    """Scale the rows of R until the flow up across a cut, `rises`, equals the flow down, R `exits`.
+
+    `falls[k]` holds the rates of falling more than k levels, and `exits` is set to the sum of R ** k falls[k].
+    """
+    size = len(rises)
+    slopes, flows = np.empty(size), np.empty((2, size))
+    for attempt in range(40):
+        for i in range(size):
+            flows[0, i] = flows[1, i] = 0.0
+        for k in range(len(falls) - 1, -1, -1):
+            for i in range(size):
+                exits[i] = falls[k, i] + flows[0, i]
+                slopes[i] = exits[i] + flows[1, i]
+                flows[0, i] = flows[1, i] = 0.0
+            for j in range(size):
+                for i in range(size):
+                    flows[0, i] += transposed[j, i] * exits[j]
+                    flows[1, i] += transposed[j, i] * slopes[j]
+        settled = True
+        for i in range(size):  # Newton's step for a power of R, taken on logarithms.
+            slopes[i] = (rises[i] / flows[0, i]) ** (flows[0, i] / flows[1, i]) if flows[0, i] > 0 else 1.0
+            settled = settled and abs(slopes[i] - 1) <= 2 * EPS
+        if settled or attempt == 39:  # What is left over is for the next step of the iteration.
+            return
+        for j in range(size):
+            for i in range(size):
+                transposed[j, i] *= slopes[i]
+
+
+class Equation:
+    """Three kinds of step toward X, for blocks whose diagonal is zero."""
+
+    def __init__(self, blocks: Floats, mirrored: bool) -> None:
+        self.mirrored, self.size = mirrored, blocks.shape[1]
+        self.blocks = np.ascontiguousarray(blocks.transpose(0, 2, 1)) if mirrored else blocks
+        sums = blocks.sum(axis=2)
+        self._single = sums[0]
+        self._jumps = np.ascontiguousarray(sums[:1:-1].cumsum(axis=0)[::-1])
+
+    def _finish(self, folded: Floats, exits: Floats) -> Step:
+        sojourn = inverse(folded[0].T, exits).T if self.mirrored else inverse(folded[0], exits)
+        return Step(sojourn @ self.blocks[0], sojourn, folded)
+
+    def plain(self, solution: Floats) -> Step:
+        """From zero this rises to X in any chain, though slowly in heavy load."""
+        folded = fold(self.blocks, solution)
+        returning = (folded[1] @ solution).sum(axis=0 if self.mirrored else 1)
+        return self._finish(folded, self._single + self._jumps[0] - returning)
+
+    def recurrent(self, solution: Floats) -> Step:
+        """A step without subtraction, for a chain that is sure to come down."""
+        return self._balanced(solution) if self.mirrored else self._stochastic(solution)
+
+    def _stochastic(self, solution: Floats) -> Step:
+        sums = solution.sum(axis=1)
+        unknown = sums == 0  # No way down from these phases has been found yet.
+        folded = fold(self.blocks, solution / (sums + unknown)[:, None])
+        return self._finish(folded, self._single + folded[1:].sum(axis=0) @ unknown if unknown.any() else self._single)
+
+    def _balanced(self, solution: Floats) -> Step:
+        scaled, exits = np.array(solution, order="C"), np.empty(self.size)
+        _balance_flows(scaled, self._single, self._jumps, exits)
+        step = self._finish(fold(self.blocks, scaled), exits)
+        return step if np.isfinite(step.sojourn).all() else self.plain(solution)
+
+    def shifted(self, solution: Floats) -> Step:
+        """A plain step toward R in a recurrent chain, with the root at 1 moved to infinity (He, Meini and Rhee)."""
+        blocks = self.blocks.copy()
+        blocks[1:] -= np.vstack([-self._single, self._jumps])[:, None, :] / self.size
+        folded = fold(blocks, solution)
+        return self._finish(folded, self._jumps[0] - (folded[1] @ solution).sum(axis=0))
+
+
+def relative_change(old: Floats, new: Floats) -> float:
+    return float((np.abs(new - old) / (np.abs(new) + TINY / EPS)).max())
+
+
+def iterate(advance: Callable[[Floats], Step], solution: Floats, most_steps: int, noise: float = 1e-13) -> Solved:
+    """Repeat a step until every entry has settled, or wavers by less than `noise`."""
+    change, rate = np.inf, 0.0
+    with np.errstate(all="ignore"):
+        for steps in range(1, most_steps + 1):
+            step = advance(solution)
+            previous, change, solution = change, relative_change(solution, step.solution), step.solution
+            if noise * 100 < change < previous:
+                rate = change / previous
+            if change <= 4 * EPS or previous <= change <= noise:
+                return Solved(step.sojourn, steps, max(change, 4 * EPS) / (1 - rate))
+            if np.isnan(change):
+                raise ConvergenceError(f"the iteration broke down in step {steps}.")
+    raise ConvergenceError(f"the iteration still changed an entry by {change:.1e} of itself in step {most_steps:,}.")

@@ -1,0 +1,248 @@
+"""QBDs with a top level, or with blocks that change from level to level."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mam.arrays import EPS, TINY, Floats
+from mam.checks import Time, check_count, check_time, check_tol
+from mam.discrete import MAX_LEVELS
+from mam.errors import ConvergenceError, InvalidModelError, LimitError, UnstableError
+from mam.results import Diagnostics, require_accuracy
+from mam.structured.blocks import as_list, check_entries, read_stack, shaped_block, square_block
+from mam.structured.boundary import Boundary, Namer, pack
+from mam.structured.censoring import censor
+from mam.structured.probabilities import LevelProbabilities, Profile, Settled
+from mam.structured.row_sums import boundary_rows, check_together, margins, repeating_rows
+from mam.structured.truncation import truncate
+
+if TYPE_CHECKING:
+    from mam.finite.chain import MarkovChain
+
+_BLOCKS = ("down", "local", "up")
+_METHOD = "level_reduction"
+_FIRST_LEVELS, _MOST_LEVELS, _MOST_ENTRIES = 32, 1 << 17, 1 << 26
+_DEFAULT_TOL = 1e-11
+
+
+def _check_levels(levels: Any) -> int:
+    count = check_count(levels, "levels", 1)
+    if count > MAX_LEVELS:
+        raise LimitError(f"levels is {count:,}; the limit is {MAX_LEVELS:,}.")
+    return count
+
+
+def _solve(boundary: Boundary) -> tuple[Profile, float, float]:
+    """The steady state of levels that no move leaves, with its rounding error and its residual."""
+    beyond = np.zeros((boundary.sizes[-1],) * 2)
+    head = censor(boundary, False, beyond, beyond)[0]
+    head /= head.sum()
+    leaving, inflow = (each[: len(head)] for each in margins(boundary, np.append(head, beyond.diagonal())))
+    residual = float(np.abs(inflow - head * leaving).sum() / (inflow.sum() or 1.0))
+    error = 8 * EPS * (boundary.levels + int(boundary.sizes.max())) + residual
+    return Profile(head, boundary.offsets[: boundary.levels + 1]), error, residual
+
+
+def _finite_stationary(boundary: Boundary, tol: float | None) -> LevelProbabilities:
+    check_tol(tol)
+    profile, error, residual = _solve(boundary)
+    require_accuracy(error, tol, "rounding allows no better")
+    diagnostics = Diagnostics(_METHOD, len(profile.head), 1, residual)
+    return LevelProbabilities(Settled(profile), error, diagnostics, largest=boundary.levels - 1)
+
+
+class FiniteQBD:
+    """A QBD on levels 0 to `levels` - 1. It has a steady state at any drift.
+
+    `boundary_local` holds the moves within level 0, by default `local + down`, and `top_local` those within the top
+    level, by default `local + up`. For levels of other sizes see `LevelDependentQBD`.
+    """
+
+    def __init__(
+        self,
+        down: Any,
+        local: Any,
+        up: Any,
+        levels: int,
+        *,
+        boundary_local: Any = None,
+        top_local: Any = None,
+        time: Time | None = None,
+    ) -> None:
+        check_time(time)
+        self.levels = _check_levels(check_count(levels, "levels", 2))
+        stack = read_stack([down, local, up], _BLOCKS.__getitem__)
+        size, given = stack.shape[1], stack[1].copy()
+        check_entries(3 * self.levels * size**2, "the levels")
+        middle = repeating_rows(stack, _BLOCKS.__getitem__, "down + local + up")
+        rates_only = time == "continuous" and not given.any(where=np.eye(size, dtype=bool))
+
+        def end(block: Any, name: str, blocked: Floats) -> Floats:
+            if block is not None:
+                return shaped_block(block, name, (size, size))
+            return np.where(rates_only * np.eye(size), 0.0, given + blocked)
+
+        rows = [[end(boundary_local, "boundary_local", stack[0]), stack[2]], stack]
+        rows.append([stack[0], end(top_local, "top_local", stack[2])])
+        names = [["boundary_local", "up"], _BLOCKS, ["down", "top_local"]]
+        three = pack(rows, None, 0, lambda level, k: names[level][k or 0])
+        ends = boundary_rows(three, lambda level, k: names[level][k or 0], lambda level: " + ".join(names[level]), None)
+        ends.diagonal[size : 2 * size] = middle.diagonal
+        ends = ends._replace(name=lambda row: f"row {row % size} of {' + '.join(names[row // size])}")
+        self.time = check_together(middle, ends, time, lambda: stack.sum(axis=(0, 1)))
+        kinds = np.repeat(np.arange(4), [1, self.levels - 2, 1, 1])
+        reach = np.minimum(np.arange(1, self.levels + 2), self.levels - 1)
+        self._boundary = Boundary(three.data, three.starts[kinds], three.sizes[kinds], reach)
+
+    def stationary(self, *, tol: float | None = None) -> LevelProbabilities:
+        return _finite_stationary(self._boundary, tol)
+
+    def truncate(self, levels: int) -> "MarkovChain":
+        """Levels 0 to `levels` - 1 as a sparse chain on states (level, phase). A move past the top level ends there."""
+        return truncate(self._boundary, None, levels, self.time)
+
+    def __repr__(self) -> str:
+        return f"<FiniteQBD: {self.levels:,} levels of {self._boundary.sizes[0]} phases, {self.time} time>"
+
+
+class LevelDependentQBD:
+    """A QBD whose blocks, and their sizes, may differ at every level.
+
+    `down`, `local` and `up` are each a function of the level that a move leaves, or a list by that level. A list may
+    leave out the level that has no such move: 0 for `down`, the top for `up`.
+
+    The levels are 0 to `levels` - 1, or as many as the list `local` has. With three functions and no `levels` the chain
+    is infinite: it is cut ever higher until the answer settles, and again whenever more is asked of it.
+    """
+
+    def __init__(self, down: Any, local: Any, up: Any, levels: int | None = None, *, time: Time | None = None) -> None:
+        check_time(time)
+        given = dict(zip(_BLOCKS, (down, local, up), strict=True))
+        lists = {name: as_list(blocks, name) for name, blocks in given.items() if not callable(blocks)}
+        if levels is None and lists and "local" not in lists:
+            raise InvalidModelError(f"{next(iter(lists))} is a list, so the chain is finite; give levels.")
+        self.levels = (
+            _check_levels(len(lists["local"]) if levels is None else levels) if lists or levels is not None else None
+        )
+        self._listed = {name: _by_level(blocks, name, self.levels or 0) for name, blocks in lists.items()}
+        self._blocks: list[Callable[[int], Any]] = [
+            self._listed[name][0].__getitem__ if name in lists else given[name] for name in _BLOCKS
+        ]
+        self._boundary, self.time = self._read(self.levels or _FIRST_LEVELS, time)
+
+    def _name(self, level: int, k: int | None) -> str:
+        name = "local" if k is None else _BLOCKS[k + (level == 0)]
+        return f"{name}[{level - self._listed[name][1]}]" if name in self._listed else f"{name}({level})"
+
+    def _read(self, levels: int, time: Time | None) -> tuple[Boundary, Time]:
+        """The first levels, checked. In an infinite chain the top one keeps its moves up."""
+        down, local, up = self._blocks
+        rows, entries = [], 0
+        name: Namer = self._name
+        for level in range(levels):
+            row = [down(level)] if level else []
+            row.append(square_block(local(level), name(level, None)))
+            entries += 3 * row[-1].size
+            check_entries(entries, f"the first {level + 1:,} levels")
+            rows.append(row if level + 1 == self.levels else [*row, up(level)])
+        beyond = 0 if self.levels else len(square_block(local(levels), name(levels, None)))
+        boundary = pack(rows, down(levels) if beyond else None, beyond, name)
+        sums = boundary_rows(
+            boundary, name, lambda level: " + ".join(name(level, k) for k in range(len(rows[level]))), None
+        )
+        return boundary, check_together(
+            sums, None, time, lambda: margins(boundary)[1][: boundary.offsets[max(levels - 1, 1)]]
+        )
+
+    def _cut(self, levels: int) -> tuple[Profile, float, float]:
+        """The steady state of an infinite chain whose moves past the top level end there."""
+        boundary = self._read(levels, self.time)[0]
+        below, size, above = boundary.sizes[-3:]
+        top = boundary.strip(levels - 1)[:, below:]
+        if size == above:
+            top[:, :size] += top[:, size:]
+        top[:, size:] = 0.0
+        return _solve(boundary)
+
+    def stationary(self, *, tol: float | None = None) -> LevelProbabilities:
+        """The steady state. In an infinite chain every answer settles to a relative `tol`, by default 1e-11."""
+        if self.levels:
+            return _finite_stationary(self._boundary, tol)
+        check_tol(tol)
+        growing = _Growing(self._cut, tol or _DEFAULT_TOL)
+        profile = growing(1, 2)
+        error = growing.change + growing.rounding
+        require_accuracy(error, tol, "rounding allows no better")
+        cuts = (profile.levels // _FIRST_LEVELS).bit_length()
+        return LevelProbabilities(growing, error, Diagnostics(_METHOD, len(profile.head), cuts, growing.residual))
+
+    def truncate(self, levels: int) -> "MarkovChain":
+        """Levels 0 to `levels` - 1 as a sparse chain on states (level, phase). A move past the top level ends there."""
+        boundary = self._boundary if self.levels else self._read(_check_levels(levels), self.time)[0]
+        return truncate(boundary, None, levels, self.time)
+
+    def __repr__(self) -> str:
+        return (
+            f"<LevelDependentQBD: {f'{self.levels:,}' if self.levels else 'infinitely many'} levels, {self.time} time>"
+        )
+
+
+def _by_level(blocks: Any, name: str, levels: int) -> tuple[list[Any], int]:
+    """A list with an entry for each level, and the level of the user's first entry."""
+    short = name != "local" and len(blocks) == levels - 1
+    if len(blocks) != levels and not short:
+        allowed = levels if name == "local" else f"{levels - 1} or {levels}"
+        raise InvalidModelError(f"{name} has {len(blocks)} blocks; for {levels} levels it must have {allowed}.")
+    return ([None, *blocks], 1) if short and name == "down" else (list(blocks), 0)
+
+
+class _Growing:
+    """Doubles the cut of an infinite chain until what is asked for no longer changes."""
+
+    def __init__(self, cut: Callable[[int], tuple[Profile, float, float]], tol: float) -> None:
+        self._cut, self._tol = cut, tol
+        self._coarse = cut(_FIRST_LEVELS)[0]
+        self._fine, self.rounding, self.residual = cut(2 * _FIRST_LEVELS)
+        self._settled, self.change = (0, -1), np.inf
+
+    def _gap(self, levels: int, order: int) -> float:
+        if levels > self._coarse.levels and self._fine.masses[self._coarse.levels :].sum() >= TINY:
+            return np.inf
+        count = min(levels, self._coarse.levels)
+        coarse, fine = (
+            np.concatenate([each.head[: each.offsets[count]], each.table(count)[1], each.binomial_moments(order)])
+            for each in (self._coarse, self._fine)
+        )
+        differ = coarse != fine
+        return float(
+            (np.abs(coarse[differ] - fine[differ]) / (np.maximum(coarse, fine)[differ] + TINY / EPS)).max(initial=0)
+        )
+
+    def __call__(self, levels: int, order: int) -> Profile:
+        if levels > self._settled[0] or order > self._settled[1]:
+            wanted = max(levels, self._settled[0]), max(order, self._settled[1])
+            while not (change := self._gap(*wanted)) <= self._tol:
+                self._double(change)
+            self._settled, self.change = wanted, change
+        return self._fine
+
+    def _double(self, change: float) -> None:
+        fine = self._fine
+        if fine.levels < _MOST_LEVELS and 6 * (np.diff(fine.offsets) ** 2).sum() <= _MOST_ENTRIES:
+            self._fine, self.rounding, self.residual = self._cut(2 * fine.levels)
+            self._coarse = fine
+            return
+        lower, upper = fine.masses.reshape(2, -1).sum(axis=1)
+        if upper >= 0.49 * (lower + upper) and self._fine.masses[-fine.levels // 4 :].sum() >= 0.2499:
+            raise UnstableError(
+                f"the level still drifts up, or not at all, at level {fine.levels:,}, the highest cut that is tried: "
+                "there is no steady state, unless it lies higher still. Give levels to solve a finite chain."
+            )
+        if change == np.inf:
+            raise LimitError(f"the answer lies beyond level {fine.levels // 2:,}, the limit for this infinite chain.")
+        raise ConvergenceError(
+            f"the answer still changed by {change:.1e} of itself between cuts at {fine.levels // 2:,} and "
+            f"{fine.levels:,} levels, the highest that is tried. Pass a larger tol, or, if the blocks repeat from some "
+            "level on, use QBD with boundary=."
+        )

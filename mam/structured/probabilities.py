@@ -1,0 +1,177 @@
+"""The stationary distribution of a chain of levels and phases."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mam.arrays import Floats, Ints
+from mam.checks import as_floats, check_count
+from mam.discrete import DiscreteDistribution, check_order, check_points
+from mam.errors import InvalidModelError
+from mam.results import Diagnostics, table
+from mam.structured.blocks import check_entries
+from mam.structured.tail import Tail, binomials
+
+_FARTHEST = 2.0**62
+
+
+class Profile:
+    """The probabilities of the first levels, laid end to end and parted at `offsets`; and the rest, if any."""
+
+    def __init__(self, head: Floats, offsets: Ints, tail: Tail | None = None) -> None:
+        self.head, self.offsets, self.tail, self.levels = head, offsets, tail, len(offsets) - 1
+        self.masses: Floats = np.add.reduceat(head, offsets[:-1])
+
+    def vectors(self, levels: Ints) -> Floats:
+        """A row for each level, padded with zeros to the longest."""
+        inside = levels < self.levels
+        starts, ends = self.offsets[levels[inside]], self.offsets[levels[inside] + 1]
+        beyond = self.tail.size if self.tail else self.offsets[-1] - self.offsets[-2]
+        width = int((ends - starts).max(initial=0 if inside.all() and len(levels) else beyond))
+        check_entries(len(levels) * width, "the vectors of these levels")
+        result, places = np.zeros((len(levels), width)), starts[:, None] + np.arange(width)
+        result[inside] = np.where(places < ends[:, None], self.head.take(places, mode="clip"), 0.0)
+        if self.tail and not inside.all():
+            result[~inside, : self.tail.size] = self.tail.vectors(levels[~inside] - self.levels)
+        return result
+
+    def table(self, length: int) -> tuple[Floats, Floats]:
+        count = max(length - self.levels, 0)
+        masses, rest = self.tail.masses(count) if self.tail else (np.zeros(count), 0.0)
+        pmf = np.concatenate([self.masses, masses, [rest]])
+        return pmf[:length], pmf[::-1].cumsum()[::-1][1 : length + 1]
+
+    def binomial_moments(self, order: int) -> Floats:
+        levels = np.flatnonzero(self.masses)
+        with np.errstate(over="ignore"):
+            moments = np.array([each @ self.masses[levels] for each in binomials(levels.astype(float), order)])
+            return moments + self.tail.moments(order, self.levels).sum(axis=1) if self.tail else moments
+
+    def variance(self) -> float:
+        """Summed about the mean, which may be far larger than the spread."""
+        mean = self.binomial_moments(1)[1]
+        total = float((np.arange(self.levels) - mean) ** 2 @ self.masses)
+        if self.tail:
+            (mass, first, second), gap = self.tail.moments(2, 0).sum(axis=1), self.levels - mean
+            total += float(2 * second + first + 2 * gap * first + gap**2 * mass)
+        return max(total, 0.0)
+
+
+# A profile that is accurate on so many levels and for moments up to such an order.
+Source = Callable[[int, int], Profile]
+
+
+class Settled:
+    """The source of a profile that is accurate everywhere."""
+
+    def __init__(self, profile: Profile) -> None:
+        self._profile = profile
+
+    def __call__(self, levels: int, order: int) -> Profile:
+        return self._profile
+
+
+class LevelDistribution(DiscreteDistribution):
+    """The level in the steady state. Levels too far to list are reached by leaps."""
+
+    def __init__(self, source: Source, largest: float) -> None:
+        self._source, self._top = source, largest
+
+    def _table(self, length: int) -> tuple[Floats, Floats]:
+        return self._source(length, 0).table(length)
+
+    def _binomial_moments(self, order: int) -> Floats:
+        return self._source(0, order).binomial_moments(order)
+
+    def _largest(self) -> float:
+        return self._top
+
+    @property
+    def var(self) -> float:
+        return self._source(0, 2).variance()
+
+    def _far(self, level: float) -> tuple[float, float]:
+        """P(X = level) and P(X > level)."""
+        profile = self._source(0, 0)
+        assert profile.tail is not None
+        vector, above = profile.tail.at(int(min(level, _FARTHEST)) - profile.levels)
+        return float(vector.sum()) if level % 1 == 0 else 0.0, above
+
+    def _is_far(self, level: float, count: int) -> bool:
+        """Whether `count` levels as high as this are better reached one by one than by listing all below."""
+        profile = self._source(0, 0)
+        if profile.tail is None or not 4096 * count < level - profile.levels < math.inf:
+            return False
+        return profile.tail.prefers_leaps(int(min(level, _FARTHEST)) - profile.levels)
+
+    def _evaluate(self, k: ArrayLike, name: str, near: Callable[[Floats], Any], far: Callable[[float], float]) -> Any:
+        points = check_points(k, name)
+        distant = np.array(np.isfinite(points) & (points > min(4096 * points.size, 1 << 22)))
+        distant[distant] = [self._is_far(point, 1) for point in points[distant]]
+        if not distant.any():
+            return near(points)
+        values = np.array(near(np.where(distant, 0.0, points)))
+        values[distant] = [far(point) for point in points[distant]]
+        return values if values.ndim else float(values)
+
+    def pmf(self, k: ArrayLike) -> Any:
+        return self._evaluate(k, "pmf", super().pmf, lambda level: self._far(level)[0])
+
+    def sf(self, k: ArrayLike) -> Any:
+        return self._evaluate(k, "sf", super().sf, lambda level: self._far(level)[1])
+
+    def cdf(self, k: ArrayLike) -> Any:
+        return self._evaluate(k, "cdf", super().cdf, lambda level: 1 - self._far(level)[1])
+
+
+class LevelProbabilities:
+    """A stationary distribution. `level` is the distribution of the level, and `vector(k)` is level k by phase.
+
+    `error` estimates the relative error of the mean level, including what the rounding of the input can cause.
+    """
+
+    def __init__(self, source: Source, error: float, diagnostics: Diagnostics, largest: float = math.inf) -> None:
+        self._source, self.error, self.diagnostics = source, error, diagnostics
+        self.level = LevelDistribution(source, largest)
+
+    def vector(self, k: ArrayLike) -> Floats:
+        """The probability of each phase of level `k`.
+
+        An array or range of levels gives a row for each, padded with zeros if their sizes differ.
+        """
+        levels = as_floats(np.arange(k.start, k.stop, k.step) if isinstance(k, range) else k, "k")
+        if not (whole := (levels >= 0) & (levels == np.floor(levels)) & (levels < np.inf)).all():
+            raise InvalidModelError(f"a level must be a whole number, 0 or more; got {levels[~whole][0]:g}.")
+        flat = np.minimum(levels.ravel(), _FARTHEST).astype(np.int64)
+        rows = self._source(int(flat.max(initial=0)) + 1, 0).vectors(flat)
+        return rows.reshape(*levels.shape, rows.shape[1])
+
+    def phase_moments(self, order: int, origin: int = 0) -> Floats:
+        """Row r, up to `order`, is the sum of C(k - origin, r) `vector(k)` over all the repeating levels k.
+
+        Those are the levels from `boundary_levels` on, which `origin` may not exceed.
+        """
+        profile, origin = self._source(0, 0), check_count(origin, "origin")
+        if profile.tail is None:
+            raise InvalidModelError("this chain has no repeating part; sum vector(k) over its levels instead.")
+        if origin > profile.levels:
+            raise InvalidModelError(
+                f"origin is {origin}; it must be at most {profile.levels}, the first repeating level."
+            )
+        return profile.tail.moments(check_order(order), profile.levels - origin)
+
+    @cached_property
+    def boundary_levels(self) -> int:
+        """The number of levels below the repeating part."""
+        return self._source(0, 0).levels
+
+    def __repr__(self) -> str:
+        rows = {"level.mean": self.level.mean, "level.std": self.level.std, "level.pmf(0)": self.level.pmf(0)}
+        return table(
+            "Stationary distribution",
+            [*rows.items(), ("error", f"{self.error:.1e}"), ("method", self.diagnostics.method)],
+        )

@@ -1,0 +1,112 @@
+"""The repeating blocks of a chain, and the choice of a method for their matrix equation."""
+
+from functools import cached_property
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+
+from mam.arrays import EPS, Floats
+from mam.checks import check_choice
+from mam.errors import ConvergenceError, UnstableError
+from mam.structured.iteration import Equation, iterate
+from mam.structured.newton import newton
+from mam.structured.phases import PhaseClass, phase_classes, rough_lean
+from mam.structured.reduction import cyclic_reduction, regrouped_size
+
+Method = Literal["auto", "cyclic_reduction", "iteration", "newton"]
+_METHODS = get_args(Method)
+
+# Sizes of the regrouped QBD up to which cyclic reduction is the first choice, the second, and the last resort.
+_SMALL, _MEDIUM, _LARGE = 48, 500, 4000
+_TRIAL_STEPS, _MOST_STEPS = 200, 100_000
+_WORST_ERROR = 1e-10
+
+
+def check_method(method: object) -> None:
+    if method != "auto":
+        check_choice(method, "method", _METHODS)
+
+
+class Sojourn(NamedTuple):
+    """`times[i, j]` is the mean time in phase j of a level, from its phase i, before the chain goes below it."""
+
+    times: Floats
+    method: str
+    steps: int
+    error: float
+    fallbacks: tuple[str, ...]
+
+
+class Repeating:
+    """Blocks of which the k-th moves the level by k - 1, or if `mirrored` by 1 - k. Their diagonal is set to zero."""
+
+    def __init__(self, blocks: Floats, mirrored: bool) -> None:
+        if len(blocks) > 3:
+            blocks = blocks[: max(np.flatnonzero(blocks.any(axis=(1, 2))).max(initial=0) + 1, 3)]
+        self.blocks, self.mirrored, self.size = blocks, mirrored, blocks.shape[1]
+        blocks.reshape(len(blocks), -1)[1, :: self.size + 1] = 0.0
+        self._solved: dict[str, Sojourn] = {}
+
+    @cached_property
+    def classes(self) -> list[PhaseClass]:
+        return phase_classes(self.blocks, self.mirrored)
+
+    @property
+    def drift(self) -> float:
+        return max(each.drift for each in self.classes)
+
+    def require_stable(self) -> None:
+        worst = max(self.classes, key=lambda each: each.drift)
+        if worst.drift >= 0:
+            phases = np.array2string(worst.members, separator=", ", threshold=8)
+            where = f" once the phase is in {phases}" if len(worst.members) < self.size else ""
+            rise, fall = (worst.traffic + worst.drift) / 2, (worst.traffic - worst.drift) / 2
+            raise UnstableError(
+                f"the drift is {worst.drift:.6g}{where} (the level rises at rate {rise:.6g} and falls at rate "
+                f"{fall:.6g}); it must be below 0 for a steady state."
+            )
+
+    def _is_recurrent(self) -> bool:
+        lean = rough_lean(self.blocks)
+        if abs(lean) > 1e-9:
+            return (lean > 0) == self.mirrored
+        return self.drift <= 0
+
+    def _plan(self, recurrent: bool) -> list[Method]:
+        size = regrouped_size(self.blocks)
+        if len(self.blocks) == 3 or size <= _SMALL:
+            return ["cyclic_reduction"]
+        plan: list[Method] = ["iteration"] if recurrent else []
+        if size > _MEDIUM:
+            plan.append("newton")
+        return [*plan, "cyclic_reduction"] if size <= _LARGE else plan
+
+    def _solve(self, method: Method, recurrent: bool, most_steps: int) -> tuple[Floats, int, float]:
+        if method == "cyclic_reduction":
+            times, steps = cyclic_reduction(self.blocks, self.mirrored, recurrent)
+            return times, steps, 4 * EPS * (steps + 1)
+        equation = Equation(self.blocks, self.mirrored)
+        if method == "newton":
+            times, steps, error = newton(equation, recurrent)
+        else:
+            start = np.zeros((self.size, self.size))
+            times, steps, error = iterate(equation.recurrent if recurrent else equation.plain, start, most_steps)
+        if not error <= _WORST_ERROR:
+            raise ConvergenceError(f"rounding left a relative error of {error:.1e}.")
+        return np.ascontiguousarray(times.T if self.mirrored else times), steps, error
+
+    def sojourn(self, method: Method) -> Sojourn:
+        if method in self._solved:
+            return self._solved[method]
+        recurrent, automatic = self._is_recurrent(), method == "auto"
+        failures: list[str] = []
+        for choice in self._plan(recurrent) if automatic else [method]:
+            try:
+                times, steps, error = self._solve(choice, recurrent, _TRIAL_STEPS if automatic else _MOST_STEPS)
+            except ConvergenceError as failure:
+                failures.append(f"{choice}: {failure}")
+            else:
+                self._solved[method] = Sojourn(times, choice, steps, error, tuple(failures))
+                return self._solved[method]
+        remedy = "" if "cyclic_reduction" in failures[-1] else ' Try method="cyclic_reduction".'
+        raise ConvergenceError(f"{'R' if self.mirrored else 'G'} was not found. {' '.join(failures)}{remedy}")

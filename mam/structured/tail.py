@@ -1,0 +1,161 @@
+"""The stationary vector on the repeating levels, by Ramaswami's recursion; for one climb that is a power of R."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from mam.arrays import TINY, Floats, Ints
+from mam.discrete import MAX_LEVELS
+from mam.errors import LimitError
+from mam.jit import summing_kernel
+from mam.structured.ladder import Ladder
+
+_CHUNK_BITS = 12
+_CHUNK = 1 << _CHUNK_BITS
+_MOST_KEPT = 1 << 24
+_MOST_LEAP_ENTRIES = 1 << 27
+
+
+@summing_kernel
+def _advance(levels: Floats, factors: Floats) -> None:
+    """Add to each level, laid end to end, what the window of levels before it brings."""
+    size, window = factors.shape
+    for first in range(0, len(levels) - window, size):
+        before = levels[first : first + window]
+        for j in range(size):
+            total, row = levels[first + window + j], factors[j]
+            for i in range(window):
+                total += before[i] * row[i]
+            levels[first + window + j] = 0.0 if total < TINY else total
+
+
+def binomials(values: Floats, order: int) -> Iterator[Floats]:
+    """C(value, r) for r from 0 to `order`."""
+    result = np.ones(len(values))
+    for r in range(order + 1):
+        yield result
+        result = result * np.maximum(values - r, 0.0) / (r + 1)
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """A product of a vector and a matrix, both non-negative, in which zero times an overflow is zero."""
+    if np.isfinite(left).all() and np.isfinite(right).all():
+        return left @ right
+    result: Floats = np.nansum(left[:, None] * right, axis=0)
+    return result
+
+
+class Tail:
+    """The repeating levels, counted from 0, given the `inflow` from the boundary to each of the first few.
+
+    A window is the vectors of as many levels as one climb can span, laid end to end.
+    """
+
+    def __init__(self, ladder: Ladder, inflow: Floats) -> None:
+        self._ladder, self._inflow, self.size = ladder, inflow, inflow.shape[1]
+        self._seeds = inflow @ ladder.times
+        self._factors = np.ascontiguousarray((ladder.climbs[::-1] @ ladder.times).reshape(-1, self.size).T)
+        self._width = self._factors.shape[1]
+        self._kept = np.empty((0, self.size))
+        self._leaps: list[tuple[Floats, Floats]] = []
+        reach = ladder.total.sum(axis=1)
+        # What lies above the last level of a window, per unit of each entry; and what the inflow from a level on adds.
+        self._above = (ladder.climbs[::-1] @ reach).cumsum(axis=0).ravel()
+        self._inflow_mass = np.append((inflow @ reach)[::-1].cumsum()[::-1], 0.0)
+
+    def _run(self, window: Floats, first: int, count: int) -> tuple[Floats, Floats]:
+        """The vectors of `count` levels from `first` on, given the window before them; and the window at their end."""
+        levels = np.zeros(self._width + count * self.size)
+        seeds = self._seeds[first : first + count].ravel()
+        levels[: self._width], levels[self._width : self._width + len(seeds)] = window, seeds
+        _advance(levels, self._factors)
+        return levels[self._width :].reshape(count, self.size), levels[-self._width :]
+
+    def _leap(self, bit: int) -> tuple[Floats, Floats]:
+        """The matrix that moves a window up 2 ** bit levels, and the mass of the levels that it passes.
+
+        Squaring doubles the error in the decay rate each time. Scaling the rows so that no mass is lost removes it.
+        """
+        if not self._leaps:
+            step = np.eye(self._width, k=-self.size)
+            step[:, -self.size :] = self._factors.T
+            self._leaps = [(step, self._factors.sum(axis=0))]
+        while len(self._leaps) <= bit:
+            leaps = self._leaps
+            step, passed = leaps[-1]
+            step, passed = step @ step, passed + step @ passed
+            slow = passed < self._above / 2
+            step[slow] *= ((self._above - passed)[slow] / (step @ self._above)[slow])[:, None]
+            step[step < TINY] = 0.0
+            self._leaps = [*leaps, (step, passed)]
+        return self._leaps[bit]
+
+    def _chunks(self, length: int) -> Iterator[tuple[Floats, Floats]]:
+        """The results of `_run` for the first `length` levels, piece by piece."""
+        window = np.zeros(self._width)
+        leaping = self._width**2 <= 8 * length * self.size and self._can_leap(_CHUNK)
+        for first in range(0, length, _CHUNK):
+            vectors, end = self._run(window, first, min(_CHUNK, length - first))
+            yield vectors, end
+            # A leap carries less rounding error into the next piece than the steps do.
+            window = window @ self._leap(_CHUNK_BITS)[0] if leaping and first >= len(self._seeds) else end
+
+    def _can_leap(self, distance: int) -> bool:
+        return bool(self._width**2 * distance.bit_length() <= _MOST_LEAP_ENTRIES)
+
+    @cached_property
+    def _seeded_window(self) -> Floats:
+        return self._run(np.zeros(self._width), 0, len(self._seeds))[1]
+
+    def prefers_leaps(self, level: int) -> bool:
+        """Whether `level` is reached sooner by squaring than by steps, whose arithmetic runs some ten times slower."""
+        distance = level - len(self._seeds)
+        cheaper = 10 * distance * self.size > self._width**2 * distance.bit_length()
+        return distance > _CHUNK and cheaper and self._can_leap(distance)
+
+    def at(self, level: int) -> tuple[Floats, float]:
+        """The vector of one level, and the mass above it."""
+        if self.prefers_leaps(level):
+            window, distance = self._seeded_window, level + 1 - len(self._seeds)
+            for bit in range(distance.bit_length()):
+                if distance >> bit & 1:
+                    window = window @ self._leap(bit)[0]
+        else:
+            for count, (_, window) in enumerate(self._chunks(level + 1), 1):
+                if count * _CHUNK >= len(self._seeds) and not window.any():
+                    break
+                if count * _CHUNK > MAX_LEVELS:
+                    raise LimitError(f"with so many blocks and phases, levels are listed only up to {MAX_LEVELS:,}.")
+        return window[-self.size :], self._mass_above(window, level)
+
+    def _mass_above(self, window: Floats, level: int) -> float:
+        return float(window @ self._above + self._inflow_mass[min(level + 1, len(self._seeds))])
+
+    def vectors(self, levels: Ints) -> Floats:
+        """A row for each of the levels."""
+        near = levels < max(min(_MOST_KEPT // self.size, 64 * len(levels) + len(self._seeds)), _CHUNK, len(self._kept))
+        if (length := int(levels[near].max(initial=-1)) + 1) > len(self._kept):
+            self._kept = np.concatenate([vectors for vectors, _ in self._chunks(max(length, 2 * len(self._kept)))])
+        result = np.empty((len(levels), self.size))
+        result[near] = self._kept[levels[near]]
+        for place in np.flatnonzero(~near):
+            result[place] = self.at(int(levels[place]))[0]
+        return result
+
+    def masses(self, length: int) -> tuple[Floats, float]:
+        """The mass of each of the first `length` levels, and of all the rest."""
+        pieces, window = [np.empty(0)], np.zeros(self._width)
+        for vectors, window in self._chunks(length):  # noqa: B007  # The last window is used below.
+            pieces.append(vectors.sum(axis=1))
+        return np.concatenate(pieces), self._mass_above(window, length - 1)
+
+    def moments(self, order: int, first: int) -> Floats:
+        """Row r is the sum of C(k, r) times the vector of level k, if the first repeating level is called `first`."""
+        climbs, result = self._ladder.climbs, np.empty((order + 1, self.size))
+        with np.errstate(over="ignore", invalid="ignore"):
+            spans = [np.tensordot(each, climbs, 1) for each in binomials(np.arange(1.0, len(climbs) + 1), order)]
+            for r, weights in enumerate(binomials(first + np.arange(float(len(self._inflow))), order)):
+                flow = sum((_product(result[s], spans[r - s]) for s in range(r)), _product(weights, self._inflow))
+                result[r] = _product(flow, self._ladder.total)
+        return result

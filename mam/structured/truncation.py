@@ -1,0 +1,76 @@
+"""The first levels of a chain as one sparse matrix."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mam.arrays import Floats, Ints
+from mam.checks import Time, check_count
+from mam.errors import LimitError
+from mam.structured.boundary import Boundary
+from mam.structured.repeating import Repeating
+
+if TYPE_CHECKING:
+    from mam.finite.chain import MarkovChain
+
+MAX_STATES = 10_000_000
+MAX_TRANSITIONS = 200_000_000
+
+Moves = tuple[Ints, Ints, Floats]
+
+
+def _boundary_moves(boundary: Boundary, levels: int, mirrored: bool) -> list[Moves]:
+    """The moves in the strips; those of strips with the same numbers are found together."""
+    strips = np.arange(min(levels + 1, boundary.levels + 1))
+    strips = strips[np.argsort(boundary.starts[strips], kind="stable")]
+    moves = []
+    for group in np.split(strips, np.flatnonzero(np.diff(boundary.starts[strips])) + 1):
+        strip = boundary.strip(group[0])
+        i, j = np.nonzero(strip)
+        rows, columns = (boundary.offsets[group, None] + i).ravel(), (boundary.firsts[group, None] + j).ravel()
+        rates = np.tile(strip[i, j], len(group))
+        moves.append((columns, rows, rates) if mirrored else (rows, columns, rates))
+    return moves
+
+
+def _repeating_moves(repeating: Repeating, count: int, first_state: int) -> Moves:
+    """The moves from the first `count` repeating levels to any repeating level."""
+    k, i, j = np.nonzero(repeating.blocks)
+    if count * len(k) > MAX_TRANSITIONS:
+        raise LimitError(f"the truncation has {count * len(k):,} transitions; the limit is {MAX_TRANSITIONS:,}.")
+    sources = np.arange(count)[:, None]
+    targets = sources + (1 - k if repeating.mirrored else k - 1)
+    kept, rates = targets >= 0, np.broadcast_to(repeating.blocks[k, i, j], targets.shape)
+    rows, columns = first_state + sources * repeating.size + i, first_state + targets * repeating.size + j
+    return rows[kept], columns[kept], rates[kept]
+
+
+def truncate(boundary: Boundary, repeating: Repeating | None, levels: int, time: Time) -> "MarkovChain":
+    """Levels 0 to `levels` - 1. A move past the top ends there, in its new phase if the sizes agree, or is dropped."""
+    import scipy.sparse
+
+    from mam.finite.chain import MarkovChain
+
+    levels, phases = check_count(levels, "levels", 1), int(boundary.sizes[-1])
+    levels = levels if repeating else min(levels, boundary.levels)
+    extra = max(levels - boundary.levels, 0)
+    count = int(boundary.offsets[levels - extra]) + extra * phases
+    if count > MAX_STATES:
+        raise LimitError(f"the truncation has {count:,} states; the limit is {MAX_STATES:,}.")
+    moves = _boundary_moves(boundary, levels, repeating is not None and repeating.mirrored)
+    if repeating:
+        moves.append(_repeating_moves(repeating, extra, int(boundary.offsets[boundary.levels])))
+    rows, columns, rates = (np.concatenate(each) for each in zip(*moves, strict=True))
+    beyond = extra + len(boundary.offsets) + (len(repeating.blocks) if repeating else 0)
+    sizes = np.concatenate([boundary.sizes[:-1], np.full(beyond, phases)])
+    offsets, level_of = np.append(0, sizes.cumsum()), np.repeat(np.arange(len(sizes)), sizes)
+    targets = level_of[columns]
+    columns = np.where(targets < levels, columns, columns - offsets[targets] + offsets[levels - 1])
+    kept = (rows < count) & (rows != columns) & ((targets < levels) | (sizes[targets] == sizes[levels - 1]))
+    matrix = scipy.sparse.csr_array((rates[kept], (rows[kept], columns[kept])), shape=(count, count))
+    leaving = matrix.sum(axis=1)
+    if time == "discrete":  # Dividing mends rows that were printed with too few digits.
+        matrix = scipy.sparse.diags_array(1 / np.maximum(leaving, 1.0)) @ matrix
+    diagonal = np.maximum(1 - leaving, 0.0) if time == "discrete" else -leaving
+    states = zip(level_of[:count].tolist(), (np.arange(count) - offsets[level_of[:count]]).tolist(), strict=True)
+    return MarkovChain(matrix + scipy.sparse.diags_array(diagonal), states, time)
