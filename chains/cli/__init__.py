@@ -1,5 +1,8 @@
 """The command `chains`. Subcommands import the solvers only when they run, so that `--help` is quick."""
 
+import atexit
+import gc
+
 import click
 
 from chains.cli.solve import solve
@@ -11,6 +14,8 @@ from chains.cli.verify import verify
 @click.version_option(package_name="mam-chains", prog_name="chains")
 def main() -> None:
     """Solve queues under control policies, from TOML or JSON model files."""
+    # Python would spend a quarter of a short run on collecting Numba's objects as it exits.
+    atexit.register(gc.freeze)
 
 
 main.add_command(solve)

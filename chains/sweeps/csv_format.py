@@ -35,10 +35,12 @@ def _cell(text: str) -> str:
 
 
 def _numbers(values: Any) -> list[str]:
-    cells = list(map(repr, values.tolist()))
-    for place in np.flatnonzero(np.isnan(values)).tolist():
-        cells[place] = ""
-    return cells
+    # Columns repeat their values, and printing a float costs far more than sorting it.
+    distinct, codes = np.unique(values, return_inverse=True)
+    cells = list(map(repr, distinct.tolist()))
+    if cells[-1] == "nan":
+        cells[-1] = ""
+    return _picked(cells, codes)
 
 
 def _picked(cells: Iterable[str], codes: Any) -> list[str]:
@@ -46,10 +48,9 @@ def _picked(cells: Iterable[str], codes: Any) -> list[str]:
 
 
 def _parameter(column: Column) -> list[str]:
-    # A grid repeats its values, and printing a float costs more than sorting it.
-    distinct, codes = np.unique(column.entries, return_inverse=True)
     if column.choices is None:
-        return _picked(_numbers(distinct), codes)
+        return _numbers(column.entries)
+    distinct, codes = np.unique(column.entries, return_inverse=True)
     values = [column.choices[entry] for entry in distinct]
     return _picked((repr(each) if isinstance(each, int | float) else _cell(label(each)) for each in values), codes)
 

@@ -51,7 +51,6 @@ class Identity:
             },
             "columns": list(study.columns),
             "rows": study.grid.size,
-            "chunk": study.chunk_size,
         }
         # Some lie near the start, since that is all that an early stop leaves.
         early = np.geomspace(1, study.grid.size, _WITNESSES).astype(np.int64) - 1
@@ -66,11 +65,12 @@ class Identity:
         """Refuse a stored record that is not of this study."""
         if record.get("format") != FORMAT:
             raise refusal(path, f"is in format {record.get('format')!r}, and this version reads format {FORMAT}")
-        if record.get("version") != self.description["version"]:
-            raise refusal(path, f"was written by mam-chains {record.get('version')}, not {self.description['version']}")
         for key, value in self.description.items():
-            if record.get(key) != value:
+            if key != "version" and record.get(key) != value:
                 raise refusal(path, f"belongs to another study: {_difference(key, record.get(key), value)}")
+        # Any version reads a finished table, but one table never holds the rows of two versions.
+        if record.get("version") != self.description["version"] and record["progress"]["rows"] < record["rows"]:
+            raise refusal(path, f"was begun by mam-chains {record.get('version')}, not {self.description['version']}")
         for row, stored in record["progress"]["witnesses"].items():
             found = self._study.solver.solve(self._study.prepared(self._study.grid.chunk(np.array([int(row)]))))
             tolerance = 1e-7 + 2 * np.nan_to_num(found.values[-1, 0])

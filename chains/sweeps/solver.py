@@ -1,5 +1,6 @@
 """Solving the points of one chunk, many at a time wherever the model allows."""
 
+import contextlib
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from chains.sweeps.families import Family, Source, families
 from chains.sweeps.grid import Chunk
 from chains.sweeps.nested import with_arrays
 from chains.sweeps.rows import UNSTABLE, Rows
+from mam.arrays import Ints
 from mam.errors import InvalidModelError, MamError
 from mam.scalar.series import BatchTooWideError
 
@@ -70,14 +72,14 @@ class Solver:
             for place in family.places.tolist():
                 self._solve_alone(family, place, rows)
             return []
-        model = with_arrays(family.model, family.arrays)
+        model, result = with_arrays(family.model, family.arrays), None
         try:
             result = model._solve_points(Points(size), model._default_tol)
             # A quantile needs the longest table of probabilities, which the other metrics can then reuse.
             found = {name: result[name] for name in sorted(self.metrics, key=lambda name: not _is_quantile(name))}
             values = [*(found[name] for name in self.metrics), result.error]
         except (BatchTooWideError, MamError):
-            return [family.taken(slice(size // 2, None)), family.taken(slice(size // 2))]
+            return [family.taken(half) for half in np.array_split(_longest_first(result, size), 2)]
         # A measure such as `diagnostics.size` describes the batch, not its points.
         per_point = all(np.shape(value) == (size,) for value in values)
         good = values[-1] <= model._default_tol if per_point else np.zeros(size, dtype=bool)
@@ -98,3 +100,11 @@ class Solver:
 
 def _is_quantile(metric: str) -> bool:
     return parse(metric)[-1].name == "ppf"
+
+
+def _longest_first(result: Any, size: int) -> Ints:
+    """An order that puts like queues side by side, since a batch works out as many levels as its longest needs."""
+    if result is not None:
+        with contextlib.suppress(BatchTooWideError, MamError):
+            return np.argsort(-result[result.model._headline()[0]], kind="stable")
+    return np.arange(size)

@@ -3,15 +3,14 @@
 import functools
 import os
 import pickle
-import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from typing import Any
 
 from chains.sweeps.grid import Chunk, Column
+from chains.sweeps.process import sweeping
 from chains.sweeps.rows import Rows
 from chains.sweeps.study import Study
 from mam.checks import check_count
@@ -19,39 +18,6 @@ from mam.errors import InvalidModelError
 
 _CHUNKS_PER_WORKER = 4  # Rows are handed on in order, so a worker needs chunks to go on with while a slow one is out.
 Solved = Generator[tuple[Chunk, Rows], None, None]
-
-
-class _BlasLimit:
-    """One thread for BLAS while any sweep runs in this process. The setting is global, so its users are counted."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit = _libraries(len(sys.modules)).limit(limits=1)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
-
-
-@functools.lru_cache(maxsize=1)
-def _libraries(modules_loaded: int) -> Any:
-    """The search takes longer than a small sweep, so it is repeated only after an import."""
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-_BLAS = _BlasLimit()
 
 
 def check_workers(workers: Any, executor: Any) -> None:
@@ -66,7 +32,7 @@ def check_workers(workers: Any, executor: Any) -> None:
 def solved_chunks(study: Study, first: int, workers: int | None, executor: Any) -> Solved:
     """Each chunk from the row `first` on, with its rows, in order. Only a few are held at a time."""
     starts = study.starts(first)
-    with _BLAS.held():
+    with sweeping():
         if executor is not None:
             yield from _on_executor(study, starts, workers, executor)
         elif (threads := min(int(workers or _cores()), len(starts))) > 1:
@@ -145,6 +111,6 @@ def _unpacked(packed: bytes) -> Any:
 
 def _solve_remotely(packed: bytes, entries: dict[str, Any]) -> Rows:
     solver, choices = _unpacked(packed)
-    with _BLAS.held():
+    with sweeping():
         rows: Rows = solver.solve({name: Column(each, choices[name]) for name, each in entries.items()})
     return rows
