@@ -95,7 +95,7 @@ class Looks:
         early = np.zeros_like(self.idle)
         trips = np.hstack([early[:, :1], self.trip.law])
         kernels.early_stops(self._unstopped, self.gains.head(self._length), trips, early)
-        return late + finite(early * (self.trip.survival > 0))
+        return late + finite(early * (np.arange(self._length) < most[:, None]))
 
 
 class LookCount(DiscreteDistribution):
