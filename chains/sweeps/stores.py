@@ -102,6 +102,8 @@ class CsvStore(FileStore):
     def _read(self) -> Any:
         import pandas as pd
 
+        # From 3.1 on, pandas reads every bit without being asked.
+        inexact = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
         return pd.read_csv(
             self._path,
             header=0,
@@ -109,7 +111,7 @@ class CsvStore(FileStore):
             usecols=self._result_columns,
             dtype=dict.fromkeys(self._result_columns[:-2], float),
             converters={"message": csv_format.original},
-            float_precision="round_trip",
+            **({"float_precision": "round_trip"} if inexact else {}),
         )
 
 

@@ -1,0 +1,30 @@
+"""The model that the tests sweep, and its mean in closed form."""
+
+import os
+import signal
+import time
+
+import chains
+
+SERVER = chains.NPolicy(0.7, chains.Erlang(k=2, mean=1), threshold=4, setup=chains.Exponential(mean=2))
+
+
+def mean_number(arrival_rate=0.7, threshold=4, service_mean=1.0):
+    """Pollaczek and Khinchine's mean, plus the mean number present while the server is off (Fuhrmann and Cooper)."""
+    load, in_setup = arrival_rate * service_mean, arrival_rate * 2
+    while_off = (threshold * (threshold - 1) / 2 + threshold * in_setup + in_setup**2) / (threshold + in_setup)
+    return load + 0.75 * load**2 / (1 - load) + while_off
+
+
+def server(arrival_rate=0.7, threshold=4):
+    return chains.NPolicy(arrival_rate, SERVER.service, threshold, SERVER.setup)
+
+
+def mortal_server(arrival_rate, threshold):
+    """Where $MORTAL is set, this kills its own process at threshold 30, some chunks after a record was written."""
+    if "MORTAL" in os.environ and arrival_rate == 0.5:
+        if threshold == 15:
+            time.sleep(0.3)
+        if threshold == 30:
+            os.kill(os.getpid(), signal.SIGKILL)
+    return server(arrival_rate, threshold)
