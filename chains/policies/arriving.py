@@ -37,6 +37,10 @@ class ArrivalPolicy(QueuePolicy):
         return Load(points.size, {**rate, f"{name}.mean": service.mean}, {}, error)
 
     @property
+    def _offered_rate(self) -> Any:
+        return self.arrivals.rate if self.arrivals else self.arrival_rate
+
+    @property
     def _start(self) -> tuple[Any, ...]:
         return (0, "idle", self.arrivals._first_phase) if self.arrivals else (0, "idle")
 

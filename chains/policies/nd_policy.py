@@ -174,6 +174,10 @@ class NDPolicy(QueuePolicy):
         exact = self._default_tol < 1e-6
         return super()._limit_on_accuracy if exact else "the finest lattice for this service time allows no better"
 
+    @property
+    def _offered_rate(self) -> Any:
+        return self.arrival_rate * (1 if self.batch is None else self.batch.mean)
+
     def _load(self, points: Points) -> Load:
         batch = {} if self.batch is None else {"mean batch": self.batch.mean}
         error = self.service._mean_error + (0.0 if self.batch is None else self.batch._mean_error)

@@ -9,6 +9,7 @@ import numpy as np
 from chains.distributions import Distribution
 from chains.policies.load import Load
 from chains.policies.policy import Policy, PolicyResult
+from chains.results.means import MeanOnly
 from chains.results.result import ONE, Points, measure
 from chains.rules.events import Rate, Timer
 from mam.arrays import EPS, Floats
@@ -58,6 +59,27 @@ class QueueResult(PolicyResult):
     def at_departures(self) -> Series:
         """The number that a departure leaves behind."""
         return self._left
+
+    @measure
+    def waiting_time(self) -> Any:
+        """The time from a customer's arrival until its service starts."""
+        return self._customer_time(self._waiting)
+
+    @measure
+    def sojourn_time(self) -> Any:
+        """The time from a customer's arrival until it leaves."""
+        return self._customer_time(self._present)
+
+    @property
+    def _throughput(self) -> Floats:
+        """Customers admitted per unit time."""
+        blocked = 0.0 if getattr(self.model, "capacity", None) is None else self.blocking_probability
+        return self._points.floats(self.model._offered_rate * (1 - blocked))
+
+    def _customer_time(self, customers: Series) -> Any:
+        total, first_moment = customers.cut(0, 1).rest.T
+        mean = first_moment / total / self._throughput  # Little's law
+        return MeanOnly(mean, self._points.single, "only the mean is known.")
 
 
 class EmbeddedResult(QueueResult):
@@ -119,6 +141,11 @@ class QueuePolicy(Policy[QueueResult]):
     @abstractmethod
     def _serving(self, mode: str) -> bool:
         """Whether a customer is in service."""
+
+    @property
+    @abstractmethod
+    def _offered_rate(self) -> Any:
+        """Customers per unit time, blocked ones included."""
 
     @property
     def _needs_rules(self) -> bool:

@@ -140,6 +140,10 @@ class TwoStage(QueuePolicy):
                 "so the server would never start."
             )
 
+    @property
+    def _offered_rate(self) -> Any:
+        return 1 / self.interarrival.mean
+
     def _load(self, points: Points) -> Load:
         supply = {"fast_service_rate": self.fast_service_rate, "interarrival.mean": self.interarrival.mean}
         return Load(points.size, {}, supply, self.interarrival._mean_error)
