@@ -96,8 +96,9 @@ class Summed(Law):
         return [*sums, _log_sum(log_beyond(length)), _log_sum(np.log(means) + log_beyond(length - 1))]
 
     def along(self, contour: Contour, shift: Any = 0, scale: Number = 0, length: int = 1) -> Series:
-        points = contour.points + (shift if np.ndim(shift) else float(shift))
-        values, weights = self._atoms_along(contour, contour.points[-1].imag + 2 * float(np.abs(np.imag(shift)).max()))
+        shift = shift if np.ndim(shift) else float(shift)
+        points = contour.points + shift
+        values, weights = self._atoms_along(contour, contour.points[-1].imag + 2 * np.abs(np.imag(shift)).max())
         damping = points.real.min()
         kept = values * damping < 50 + 3 * length
         values, weights = values[kept], weights[kept] / weights.sum()
@@ -164,7 +165,8 @@ class Discrete(Summed):
 
     def _atoms_along(self, contour: Contour, frequency: float) -> Atoms:
         if isinstance(contour, LatticeContour):  # Larger values need not lie on the lattice, and how large is moot.
-            return Atoms(np.minimum(self.atoms.values, contour.beyond), self.atoms.weights)
+            fits = self.atoms.values <= contour.at * ROUNDING
+            return Atoms(np.where(fits, self.atoms.values, contour.beyond), self.atoms.weights)
         return self.atoms
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from chains.analytic.evaluation import Evaluator, Paper
 from chains.analytic.laws import Law
-from chains.analytic.precision import Number, Value, mp, value
+from chains.analytic.precision import Number, Value, mp, require_digits, value
 from chains.analytic.series import Expansion, Series, check_terms
 from mam.discrete import check_order, check_points
 from mam.errors import ConvergenceError
@@ -182,6 +182,7 @@ class Excess(Counts[Paper]):
             sums = at.polynomial(tail)
             if abs(tail[-1]) * length**at.length < 1e-13 * sums[at.length - 2]:
                 return sums
+            require_digits(1 / (abs(tail[-1]) or mp.eps))  # What looks like a long tail may be rounding.
         raise ConvergenceError(
             f"the moments of {self._name} are too small for a difference, and its tail is too long for a sum; "
             "use model.solve()."

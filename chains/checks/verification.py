@@ -51,7 +51,7 @@ def verify(
     """
     if not isinstance(model, Model):
         raise InvalidModelError(f"verify takes a model, such as chains.load(path) gives; got {model!r:.80}.")
-    seed, customers, rtol = check_seed(seed), customers and check_customers(customers), check_rtol(rtol)
+    seed, customers, rtol = check_seed(seed), 0 if customers == 0 else check_customers(customers), check_rtol(rtol)
     solved, notes = model.solve(), _Notes()
     answers = formula(model) if callable(formula) else formula
     asked = _asked_metrics(model, metrics, answers, formula is not None)
