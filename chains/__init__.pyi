@@ -26,6 +26,7 @@ from .policies.n_policy import NPolicy as NPolicy
 from .policies.nd_policy import NDPolicy as NDPolicy
 from .policies.two_speed import TwoSpeed as TwoSpeed
 from .policies.two_stage import TwoStage as TwoStage
+from .policies.workload_policy import WorkloadPolicy as WorkloadPolicy
 from .rules.events import Rate as Rate
 from .rules.events import Timer as Timer
 from .simulation import simulate as simulate

@@ -148,6 +148,10 @@ class Parameters:
         """The fields that may hold an array, or an object with array fields."""
         return self._checks
 
+    def _array_fields_of(self, part: "Parameters") -> Iterable[str]:
+        """Those of an object in one of the fields, which its owner may narrow."""
+        return part._array_fields()
+
     def _parameter_names(self) -> Iterable[str]:
         return self._checks
 

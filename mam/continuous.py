@@ -104,9 +104,9 @@ class ContinuousDistribution(ABC):
             high[searched] = find_root(at_places, brackets, args=(places,), tolerances={"xrtol": self._resolution}).x
         return high
 
-    def _at(self, points: Floats, function: Any, below: float, at_infinity: float) -> Any:
+    def _at(self, points: Floats, function: Any, below: ArrayLike, at_infinity: ArrayLike) -> Any:
         flat = points.ravel()
-        values = np.tile(np.where(flat < 0, below, at_infinity), (self._rows, 1))
+        values = np.zeros((self._rows, flat.size)) + np.where(flat < 0, below, at_infinity)
         inside = (flat >= 0) & np.isfinite(flat)
         if inside.any():
             values[:, inside] = function(np.tile(flat[inside], (self._rows, 1)))

@@ -53,7 +53,11 @@ class NDPolicyResult(EmbeddedResult):
     @cached
     def _busy(self) -> Any:
         """The time by the number waiting, times the batch rate."""
-        first_jobs, during, later = self._chain.first_jobs, self._during(self.model.service), self._visits[0].shifted(-1)
+        first_jobs, during, later = (
+            self._chain.first_jobs,
+            self._during(self.model.service),
+            self._visits[0].shifted(-1),
+        )
         if first_jobs:
             return later * during + first_jobs.waiting(during)
         return (later + self._chain.looks.start_level().shifted(-1)) * during
@@ -181,7 +185,9 @@ class NDPolicy(QueuePolicy):
     def _load(self, points: Points) -> Load:
         batch = {} if self.batch is None else {"mean batch": self.batch.mean}
         error = self.service._mean_error + (0.0 if self.batch is None else self.batch._mean_error)
-        return Load(points.size, {"arrival_rate": self.arrival_rate, **batch, "service.mean": self.service.mean}, {}, error)
+        return Load(
+            points.size, {"arrival_rate": self.arrival_rate, **batch, "service.mean": self.service.mean}, {}, error
+        )
 
     def _in_jobs(self, batches: Series) -> Series:
         return batches if self.batch is None else batches.compounded(extra_members(self.batch, batches.rows))
@@ -214,7 +220,9 @@ class NDPolicy(QueuePolicy):
         sizes, weights = (np.ones(1), np.ones(1)) if self.batch is None else self.batch.values_from(1.0)
         likely = weights > 1e-40  # Rarer sizes change no digit of any probability above 1e-24.
         if likely.sum() > _MAX_RULE_SIZES:
-            raise LimitError(f"batch has {likely.sum():,} sizes; the limit for listing its moves is {_MAX_RULE_SIZES:,}.")
+            raise LimitError(
+                f"batch has {likely.sum():,} sizes; the limit for listing its moves is {_MAX_RULE_SIZES:,}."
+            )
         rates = zip(sizes[likely].astype(int).tolist(), (self.arrival_rate * weights[likely]).tolist(), strict=True)
         return list(rates), trip.survival[0], trip.law[0]
 

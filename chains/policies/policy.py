@@ -10,6 +10,8 @@ from chains.results.result import ONE, Points, Result, cached, measure
 from mam.arrays import Floats
 from mam.errors import UnstableError
 
+ROUNDING = 1e-12  # The least error that a result claims.
+
 
 class PolicyResult(Result):
     """A cycle runs from one emptying of the system to the next. A subclass says what an average cycle holds."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from chains.distributions import Distribution
 from chains.policies.load import Load
-from chains.policies.policy import Policy, PolicyResult
+from chains.policies.policy import ROUNDING, Policy, PolicyResult
 from chains.results.means import MeanOnly
 from chains.results.result import ONE, Points, measure
 from chains.rules.events import Rate, Timer
@@ -17,8 +17,6 @@ from mam.results import Diagnostics
 from mam.scalar.chain import ScalarChain
 from mam.scalar.series import Series
 from mam.scalar.truncation import Truncation
-
-ROUNDING = 1e-12
 
 
 class QueueResult(PolicyResult):

@@ -1,6 +1,6 @@
 """Sorting points into families: those that one model, with arrays in its fields, can stand for."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,8 +111,8 @@ class _Shapes:
         self._parts: dict[int, tuple[int, dict[str, Any]]] = {}
         self._codes: dict[Hashable, int] = {}
 
-    def split(self, owner: Parameters) -> tuple[int, dict[str, Any]]:
-        free, numbers = owner._array_fields(), {}
+    def split(self, owner: Parameters, fields: Iterable[str] | None = None) -> tuple[int, dict[str, Any]]:
+        free, numbers = owner._array_fields() if fields is None else fields, {}
         key: list[Hashable] = [type(owner)] if free else [owner]
         for field in owner._checks if free else ():
             value = getattr(owner, field)
@@ -120,7 +120,7 @@ class _Shapes:
                 numbers[field], value = value, "a number"
             elif field in free and isinstance(value, Parameters):
                 if id(value) not in self._parts:
-                    self._parts[id(value)] = self.split(value)
+                    self._parts[id(value)] = self.split(value, owner._array_fields_of(value))
                 value, inner = self._parts[id(value)]
                 numbers.update({f"{field}.{name}": number for name, number in inner.items()})
             key.append(value)

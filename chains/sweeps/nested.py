@@ -1,6 +1,6 @@
 """Parameters by dotted name, such as `service.mean`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 from chains.distributions.fields import within
@@ -66,14 +66,15 @@ def with_arrays(owner: Owner, arrays: Mapping[str, Any]) -> Owner:
     return owner._with_unchecked(whole)
 
 
-def array_checks(owner: Parameters) -> dict[str, Number]:
+def array_checks(owner: Parameters, fields: Iterable[str] | None = None) -> dict[str, Number]:
     """The parameters that now hold a number and may hold an array instead, each with its check."""
     checks: dict[str, Number] = {}
-    for field in owner._array_fields():
+    for field in owner._array_fields() if fields is None else fields:
         value, check = getattr(owner, field), owner._checks[field]
         check = check.check if isinstance(check, OrNone) else check
         if isinstance(check, Number) and value is not None:
             checks[field] = check
         elif isinstance(value, Parameters):
-            checks.update({f"{field}.{name}": each for name, each in array_checks(value).items()})
+            inner = array_checks(value, owner._array_fields_of(value))
+            checks.update({f"{field}.{name}": each for name, each in inner.items()})
     return checks

@@ -1,6 +1,5 @@
 """Kernels of the fluid solver."""
 
-
 from mam.arrays import Floats
 from mam.jit import kernel
 

@@ -77,10 +77,11 @@ class SwitchingMG1(ScalarChain):
     def visits(self) -> Visits:
         length = self.boundary_levels
         check_batch(len(self.threshold), length)
-        head, rest = self.first.expand(length, 0)
+        past_top, head = self.first.tails().head(length), self.first.head(length)
         check_work(8 * length, widest(head))
         below = np.zeros_like(head)
-        killed_visits(head, rest, self.threshold, below)
+        below[:, 0] = 1.0
+        killed_visits(head, head, past_top, head, self.threshold, below)
         crossing = (_as_from_level_1(finite(below)) * self.first).shifted(-self.threshold)
         entry = (crossing * self.bridge).shifted(self.threshold - 1)
         return (

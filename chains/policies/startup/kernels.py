@@ -10,7 +10,14 @@ _NEGLIGIBLE = 1e-120
 
 @kernel
 def count_jobs(
-    state: Floats, start: Floats, sources: Ints, targets: Ints, moves: Floats, exits: Floats, done: Floats, ending: Floats
+    state: Floats,
+    start: Floats,
+    sources: Ints,
+    targets: Ints,
+    moves: Floats,
+    exits: Floats,
+    done: Floats,
+    ending: Floats,
 ) -> None:
     """Advance state[jobs done, phase] by one uniformized step for each row of the outputs.
 
@@ -107,7 +114,14 @@ def _support(values: Floats, stop: int) -> tuple[int, int]:
 
 @kernel
 def queued_jobs(
-    ending: Floats, fitting: Floats, first_node: Ints, shares: Floats, table: Floats, width: int, head: Floats, rest: Floats
+    ending: Floats,
+    fitting: Floats,
+    first_node: Ints,
+    shares: Floats,
+    table: Floats,
+    width: int,
+    head: Floats,
+    rest: Floats,
 ) -> None:
     """For each node, three laws of the start-up jobs, weighted by the jobs j that end there within the threshold.
 
@@ -128,7 +142,10 @@ def queued_jobs(
             at_least[more] = at_least[more + 1] + fits[more]
         listed[:], moments[:] = 0.0, 0.0
         for column in range(width + orders):
-            as_next, as_last = _dot(ends, first, stop, table[column], 0), _dot(ends, max(first, 1), stop, table[column], -1)
+            as_next, as_last = (
+                _dot(ends, first, stop, table[column], 0),
+                _dot(ends, max(first, 1), stop, table[column], -1),
+            )
             if column < width:
                 listed[1, column], listed[2, column] = as_next, as_last
             else:

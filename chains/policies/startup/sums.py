@@ -40,10 +40,14 @@ def jobs_that_matter(work: Distribution, threshold: float, most: float, log_odds
     rates = 2.0 ** np.arange(-6, 30, 0.5) / max(threshold, 1e-9) ** 0.5
     head, rest = work._counts(rates[rates < 1e9] / work.mean).expand(1, 0)
     with np.errstate(divide="ignore"):
-        decay = np.where(rest[:, 0] < 0.5, -np.log1p(-np.minimum(rest[:, 0], 0.5)), -np.log(np.maximum(head[:, 0], 1e-280)))
+        decay = np.where(
+            rest[:, 0] < 0.5, -np.log1p(-np.minimum(rest[:, 0], 0.5)), -np.log(np.maximum(head[:, 0], 1e-280))
+        )
         jobs = min(most, float(((rates[rates < 1e9] * threshold + log_odds) / decay).min()) + 3)
     if threshold > MAX_MEAN_JOBS and jobs > MAX_MEAN_JOBS:
-        raise LimitError(f"workload_threshold is {threshold:,.0f} times service.mean; the limit is {MAX_MEAN_JOBS:,} times.")
+        raise LimitError(
+            f"workload_threshold is {threshold:,.0f} times service.mean; the limit is {MAX_MEAN_JOBS:,} times."
+        )
     if jobs > MAX_JOBS:
         raise LimitError(f"up to {jobs:,.0f} jobs may fit within workload_threshold; the limit is {MAX_JOBS:,}.")
     return int(jobs)

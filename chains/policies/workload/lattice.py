@@ -1,0 +1,166 @@
+"""Any work: the chain of the workload's mean density on cells of one width, with the threshold on an edge."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from chains.distributions.base import Atoms
+from mam.arrays import Floats
+from mam.fluid.jumps import Cells, Descent, renewed
+from mam.scalar.mg1_kernels import killed_visits
+from mam.scalar.series import check_work
+
+_STENCIL = 6
+
+
+class Setting(NamedTuple):
+    """`first` is the law of the phase that follows the trip: those of the setup, then the fast mode."""
+
+    descent: Descent
+    first: Floats
+    load: float
+    threshold: float
+    discrete: Atoms | None
+
+
+class Lattice:
+    """Each level-crossing equation is averaged over each cell (Galerkin's method), which leaves a chain that falls
+    one cell at a time. Its error is a series in the square of the width, where the work's law is smooth or lies on
+    the edges. Above the threshold the cells are `outer` wide.
+
+    Amounts are distances fallen in a cycle, by phase: the regular mode, the setup's phases, the fast mode.
+    """
+
+    def __init__(self, setting: Setting, cells: int, outer: float) -> None:
+        self._setting, self.cells, self.outer = setting, cells, outer
+        self._width = setting.threshold / max(cells, 1)
+        table = self._inner(2)
+        self._paired = self._missed_by_pairs(table)
+        self._regular = self._regular_masses(table) if cells else np.empty(0)
+        self._at_threshold = self._overshoot(table, 0)
+        self._tails: tuple[Floats, Floats] | None = None
+
+    def _inner(self, order: int) -> Cells:
+        return self._setting.descent.cells(0.0, np.full(self.cells, self._width), order)
+
+    def _missed_by_pairs(self, table: Cells) -> float:
+        """Where two atoms sum to the threshold, averaging misplaces a share of first order. This is that share."""
+        law, threshold = self._setting.discrete, self._setting.threshold
+        if law is None or not self.cells:
+            return 0.0
+        edges = np.unique(np.clip(np.concatenate([[0.0, threshold], law.times, threshold - law.times]), 0, threshold))
+        middles, above = (edges[1:] + edges[:-1]) / 2, np.append(np.cumsum(law.weights[::-1])[::-1], 0.0)
+        passing = above[np.searchsorted(law.times, [middles, threshold - middles])]
+        averaged = table.increments(1)[:-1, -1, -1]
+        return self._setting.load * float(
+            passing.prod(axis=0) @ np.diff(edges) - averaged @ averaged[::-1] / self._width
+        )
+
+    def _regular_masses(self, table: Cells) -> Floats:
+        load, within = self._setting.load, table.increments(1)[:-1, -1, -1]
+        passing = load * table.between()[:, -1, -1]
+        step, to_top, past_top, entry = np.zeros((4, 1, self.cells + 1))
+        step[0, 0], step[0, 2:-1] = 1 - passing[0], np.maximum(-np.diff(passing[1:]), 0.0)
+        past_top[0, 1:] = load * within
+        to_top[0, 2:] = np.maximum(passing - load * within, 0.0)[1:]
+        entry[0, 1:] = -np.diff(within / self._width, append=table.tails(0)[-1, -1, -1] + self._paired)
+        check_work(8 * self.cells, np.count_nonzero(passing))
+        visits = np.zeros_like(step)
+        killed_visits(step, to_top, past_top, entry, np.array([self.cells + 1]), visits)
+        return np.asarray(visits[0, 1:] * self._width)
+
+    def _overshoot(self, table: Cells, order: int) -> Floats:
+        """By phase, the falls through the threshold that first follow the trip; for order r + 1, the integral of
+        height ** r / r! over the new lows on the way there."""
+        setting, total = self._setting, table.tails(order)[-1]
+        if self.cells:
+            origins = setting.load / self._width * self._regular[::-1]
+            total = total + np.tensordot(origins, table.increments(order + 1)[:-1], 1)
+        return np.asarray(setting.first @ total + (0.0 if order else self._paired * setting.first))
+
+    @property
+    def switches(self) -> float:
+        return float(self._at_threshold.sum())
+
+    def moments(self, order: int) -> Floats:
+        """The integrals of level ** r / r!, (order + 1, phases). No cell above the threshold is needed."""
+        descent, threshold, table = self._setting.descent, self._setting.threshold, self._inner(order + 2)
+        below, middles = descent.stack(threshold, order + 1), self._width * (np.arange(self.cells) + 0.5)
+        above = [self._overshoot(table, r + 1) for r in range(order + 1)]
+        moments, regular = np.empty((order + 1, len(descent.rates) + 1)), self._regular
+        for r in range(order + 1):
+            source = self._at_threshold @ below[r + 1]
+            source += sum(np.float64(threshold) ** j / math.factorial(j) * above[r - j] for j in range(r + 1))
+            source += sum(moments[j, 1:] @ (descent.rates * table.tails(r - j + 1)[0]) for j in range(r))
+            moments[r], regular = np.append(regular.sum(), source @ descent.returns), regular * middles / (r + 1)
+        return moments
+
+    def later_jumps(self, x: Floats, density: bool) -> Floats:
+        """The amounts above each x, or their densities, (len(x), phases); and, as a last row, the whole amounts.
+
+        Left out is the part that the first jump of a cycle gives at once, as it is not smooth enough to interpolate:
+        the regular mode's below the threshold, and the other phases' above it.
+        """
+        threshold = self._setting.threshold
+        reach = math.ceil(max(x.max() - threshold, 0.0) / self.outer) + _STENCIL
+        if self._tails is None or len(self._tails[1]) <= reach:
+            self._tails = self._tails_at_edges(reach + reach // 8)
+        values, inside = np.empty((len(x), len(self._setting.first) + 1)), x < threshold
+        if inside.any():
+            values[inside] = _interpolated(self._tails[0], x[inside], self._width, density)
+        values[~inside] = _interpolated(self._tails[1], x[~inside] - threshold, self.outer, density)
+        return np.vstack([values, self._tails[0][0]])
+
+    def _tails_at_edges(self, reach: int) -> tuple[Floats, Floats]:
+        descent, first, load, threshold, _ = self._setting
+        masses, origins = np.zeros((self.cells, len(first) + 1)), np.zeros((1, len(first)))
+        if self.cells:
+            table, (fall, fallen) = self._inner(2), descent.stack(self._width, 1)
+            lows = renewed(np.eye(self.cells, 1) * self._at_threshold, np.stack([0 * fall, fall]))[::-1] @ fallen
+            masses[:, 1:] = renewed(lows, descent.rates * table.between())
+            masses[:, 0] = self._regular - table.increments(1)[:-1, -1, -1]
+            jumps = load * self._regular[:, None] * first + masses[:, 1:] * descent.rates.T
+            origins = _onto_edges(jumps[::-1], self._width / self.outer)
+        direct = first @ descent.cells(threshold, np.full(reach, self.outer), 1).increments(1)
+        outer = self._above_threshold(origins, direct)
+        outer = np.column_stack([np.zeros(reach + 1), _sums_from(outer - direct)])
+        return _sums_from(np.vstack([masses, outer[0] + np.append(0.0, direct.sum(axis=0))])), outer
+
+    def _above_threshold(self, origins: Floats, direct: Floats) -> Floats:
+        """The amounts in the outer cells and past them, from the jumps that start k edges below the threshold."""
+        descent, reach = self._setting.descent, len(direct) - 1
+        table = descent.cells(0.0, np.full(len(origins) + reach, self.outer), 2)
+        within, source = table.increments(1)[:-1], direct.copy()
+        for i, j in zip(*np.nonzero(within.any(axis=0)), strict=True):
+            support = np.trim_zeros(within[:, i, j], "b")
+            check_work(min(reach, len(support)), min(len(origins), len(support)))
+            near, count = origins[: len(support), i], min(reach, len(support))
+            source[:count, j] += np.correlate(np.append(support, 0 * near)[: count + len(near) - 1], near, "valid")
+        source[-1] += np.einsum("ki,kij->j", origins, table.tails(1)[reach:-1])
+        masses = renewed(source[:-1], descent.rates * table.between()[:reach])
+        past = descent.rates * (table.rising()[:reach] + table.tails(1)[1 : reach + 1])
+        return np.vstack([masses, (source[-1] + np.einsum("ki,kij->j", masses[::-1], past)) @ descent.returns])
+
+
+def _sums_from(values: Floats) -> Floats:
+    return np.cumsum(values[::-1], axis=0)[::-1]
+
+
+def _onto_edges(masses: Floats, width: float) -> Floats:
+    """Share the masses of cells of this width, at most 1, between the whole numbers on either side."""
+    lower, share = np.divmod((np.arange(len(masses)) + 0.5) * width, 1.0)
+    shared = np.zeros((int(lower[-1]) + 2, masses.shape[1]))
+    np.add.at(shared, lower.astype(int), masses * (1 - share)[:, None])
+    np.add.at(shared, lower.astype(int) + 1, masses * share[:, None])
+    return shared
+
+
+def _interpolated(tails: Floats, x: Floats, width: float, density: bool) -> Floats:
+    """The polynomial through the nearest edges, or its derivative negated."""
+    lowest = np.clip(np.floor(x / width).astype(int) - _STENCIL // 2 + 1, 0, len(tails) - _STENCIL)
+    nodes, powers = np.arange(_STENCIL) - (_STENCIL - 1) / 2, np.arange(_STENCIL)
+    places = (x / width - lowest + nodes[0])[:, None]
+    basis = -powers * places ** np.maximum(powers - 1, 0) / width if density else places**powers
+    weights = basis @ np.linalg.inv(np.vander(nodes, increasing=True))
+    return np.asarray(np.einsum("xs,xsp->xp", weights, tails[lowest[:, None] + powers]))

@@ -1,0 +1,134 @@
+"""Kernels for a level that falls at rate 1, in the phases of a chain with generator Q, and jumps up.
+
+For a length t, T_0(t) is exp(Q t), and T_p(t) is the integral of u ** (p - 1) / (p - 1)! exp(Q (t - u)) over u from 0
+to t. A stack holds T_0, T_1, ... or a weighted sum of such stacks.
+"""
+
+import numpy as np
+
+from mam.arrays import TINY, Floats, Ints
+from mam.jit import kernel, summing_kernel
+
+_SHORT, _TERMS = 0.25, 16
+
+
+@kernel
+def _add_product(left: Floats, right: Floats, total: Floats) -> None:
+    for i in range(len(left)):
+        for k in range(len(left)):
+            if left[i, k] > TINY:
+                for j in range(len(left)):
+                    total[i, j] += left[i, k] * right[k, j]
+
+
+@kernel
+def _add_powers(length: float, weight: float, moments: Floats) -> None:
+    for k in range(moments.size):
+        moments[k] += weight
+        weight *= length / (k + 1)
+
+
+@kernel
+def _add_series(powers: Floats, rate: float, moments: Floats, stack: Floats) -> None:
+    """Add the stacks of short lengths t, from the sums of (rate t) ** k / k!, which are then cleared."""
+    unit = 1.0
+    for p in range(len(stack)):
+        for k in range(_TERMS):
+            factor = unit * moments[k + p]
+            for i in range(stack.shape[1]):
+                for j in range(stack.shape[1]):
+                    stack[p, i, j] += factor * powers[k, i, j]
+        unit /= rate
+    moments[:] = 0.0
+
+
+@kernel
+def _add_stack(powers: Floats, rate: float, length: float, weight: float, total: Floats) -> None:
+    """Add `weight` times the stack of any length, by doubling a short one."""
+    orders, size = total.shape[:2]
+    stack, doubled, moments = np.zeros_like(total), np.empty((size, size)), np.zeros(orders + _TERMS)
+    reached = length
+    while reached * rate > _SHORT:
+        reached /= 2
+    _add_powers(reached * rate, 1.0, moments)
+    _add_series(powers, rate, moments, stack)
+    # The weight goes in first: alone, a high power of a far length would overflow.
+    for p in range(1, orders):
+        for i in range(size):
+            for j in range(size):
+                stack[p, i, j] *= weight
+    while reached < length:
+        for p in range(orders - 1, -1, -1):
+            doubled[:] = 0.0
+            _add_product(stack[p], stack[0], doubled)
+            for i in range(size):
+                for j in range(size):
+                    value, factor = doubled[i, j], 1.0
+                    for lower in range(p, 0, -1):
+                        value += factor * stack[lower, i, j]
+                        factor *= reached / (p - lower + 1)
+                    stack[p, i, j] = value
+        reached *= 2
+    for p in range(orders):
+        for i in range(size):
+            for j in range(size):
+                total[p, i, j] += stack[p, i, j] * (1.0 if p else weight)
+
+
+@kernel
+def cell_stacks(generator: Floats, widths: Floats, cells: Ints, offsets: Floats, weights: Floats, out: Floats) -> None:
+    """For jumps that end `offsets` into `cells`, in ascending order, where the last cell has no top.
+
+    out[k, 0] sums exp(Q (jump - u)) over the jumps that pass u, the bottom of cell k. out[k, p] is its integral over
+    the cell, against (u - bottom) ** (p - 1) / (p - 1)!.
+    """
+    orders, size = out.shape[1:3]
+    rate = 1.0
+    for i in range(size):
+        rate = max(rate, -generator[i, i])
+    powers = np.zeros((_TERMS, size, size))
+    for i in range(size):
+        powers[0, i, i] = 1.0
+    for k in range(1, _TERMS):
+        for i in range(size):
+            for via in range(size):
+                for j in range(size):
+                    powers[k, i, j] += powers[k - 1, i, via] * generator[via, j] / rate
+    moments, whole = np.zeros(orders + _TERMS), np.zeros((orders, size, size))
+    for atom in range(len(cells)):
+        if offsets[atom] * rate > _SHORT:
+            _add_stack(powers, rate, offsets[atom], weights[atom], out[cells[atom]])
+        else:
+            _add_powers(offsets[atom] * rate, weights[atom], moments)
+        if atom + 1 == len(cells) or cells[atom + 1] != cells[atom]:
+            _add_series(powers, rate, moments, out[cells[atom]])
+    for cell in range(len(widths) - 1, -1, -1):
+        if cell == len(widths) - 1 or widths[cell] != widths[cell + 1]:
+            whole[:] = 0.0
+            _add_stack(powers, rate, widths[cell], 1.0, whole)
+        for p in range(orders):
+            _add_product(out[cell + 1, 0], whole[p], out[cell, p])
+
+
+@summing_kernel
+def renew_vectors(values: Floats, backward: Floats, bands: Ints, staying: Floats) -> None:
+    """In place, values[:, n] = (values[:, n] + sum over k >= 1 of values[:, n - k] @ feedback[k]) @ staying.
+
+    backward[i, j, -k] is feedback[k][i, j], which is 0 for k above bands[i, j].
+    """
+    size, length = values.shape
+    inflow = np.empty(size)
+    for n in range(length):
+        for j in range(size):
+            total = values[j, n]
+            for i in range(size):
+                count = min(n, bands[i, j])
+                first, other = np.uint64(n - count), np.uint64(backward.shape[2] - count)
+                for k in range(np.uint64(count)):
+                    total += values[i, first + k] * backward[i, j, other + k]
+            inflow[j] = total
+        for j in range(size):
+            total = 0.0
+            for i in range(size):
+                total += inflow[i] * staying[i, j]
+            values[j, n] = total if abs(total) > TINY else 0.0

@@ -1,0 +1,128 @@
+"""A level that falls at rate 1 and jumps up by draws from any law, in phases that lead to a last, lasting one."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mam.arrays import Floats
+from mam.errors import ConvergenceError
+from mam.fluid.jump_kernels import cell_stacks, renew_vectors
+from mam.scalar.series import check_work
+
+TIE = 1e-13  # A jump this close to a level, relative to it, ends on it.
+_MAX_ITERATIONS = 200
+
+
+class JumpLaw(NamedTuple):
+    """`atoms(breaks)` gives ascending sizes and weights that integrate what is smooth between the breaks, and
+    `past_atoms(r)` the part of the moment of order r that lies beyond them."""
+
+    atoms: Callable[[Floats], tuple[Floats, Floats]]
+    past_atoms: Callable[[int], float]
+
+
+class Cells:
+    """Gamma(u)[i, j] is the chance that a jump in phase i passes u, and that the level first falls back to u in
+    phase j. This holds it on cells of given widths, and on the rest of the line as a last cell."""
+
+    def __init__(self, stacks: Floats, widths: Floats) -> None:
+        self._stacks, self._widths = stacks, widths[:, None, None]
+        self._tails = [stacks[:, 0]]
+
+    def increments(self, order: int) -> Floats:
+        """The integral of `tails(order - 1)` over each cell. The last entry is `tails(order)` at the last edge."""
+        increments = self._stacks[:, order].copy()
+        for lower in range(1, order):
+            increments[:-1] += self._widths ** (order - lower) / math.factorial(order - lower) * self.tails(lower)[1:]
+        return increments
+
+    def tails(self, order: int) -> Floats:
+        """At each edge: Gamma, integrated `order` times from there to infinity."""
+        while len(self._tails) <= order:
+            self._tails.append(np.cumsum(self.increments(len(self._tails))[::-1], axis=0)[::-1])
+        return self._tails[order]
+
+    def rising(self) -> Floats:
+        """The integral of Gamma over each cell, against a weight that rises from 0 to 1 across it."""
+        return self._stacks[:-1, 2] / self._widths
+
+    def between(self) -> Floats:
+        """Entry k is the integral of Gamma(x - y) over x in a cell, averaged over y < x in the cell k below it."""
+        rising = self.rising()
+        between = np.maximum(self._stacks[:-1, 1] - rising, 0.0)
+        between[1:] += rising[:-1]
+        return between
+
+
+class Descent:
+    """`moves` is the generator of the passing phases, per unit of level; what its rows lack leads to the last phase.
+    Jumps, of mean 1, come at `rate` per unit of level, and in the last phase at `last_rate` = 1 - `slack`.
+
+    `generator` is that of the phase in which the level reaches new lows. The density of falls then solves a renewal
+    equation with the kernel rates * Gamma, and `returns` is the sum of the powers of that kernel's total.
+    """
+
+    def __init__(self, law: JumpLaw, moves: Floats, rate: float, last_rate: float, slack: float) -> None:
+        self._law, size = law, len(moves)
+        self.rates = np.append(np.full(size, rate), last_rate)[:, None]
+        self.generator = np.zeros((size + 1, size + 1))
+        self.iterations = 0
+        if size:
+            self.generator[:-1, :-1] = self._lows(moves, rate)
+            self.generator[:, -1] = np.maximum(-self.generator.sum(axis=1), 0.0)
+        leaving = np.eye(size + 1) - self.rates * self.cells(0.0, np.empty(0), 1).tails(1)[0]
+        leaving[-1, -1] = slack
+        self.returns: Floats = np.maximum(np.linalg.inv(leaving), 0.0)
+
+    def _lows(self, moves: Floats, rate: float) -> Floats:
+        """Newton's method for Q = moves + rate (E exp(Q X) - I)."""
+        from scipy.linalg import solve_sylvester
+
+        sizes, weights = self._law.atoms(np.empty(0))
+        identity = np.eye(len(moves))
+        lows = moves - rate * identity
+        for self.iterations in range(1, _MAX_ITERATIONS + 1):
+            miss = moves - lows @ (identity - rate * _summed(lows, sizes, weights, 1)[1])
+            slope = identity - rate * _summed(lows, sizes, weights * sizes, 0)[0]
+            # All these matrices commute but for rounding, which a step from both sides keeps from growing.
+            step = solve_sylvester(slope, slope, 2 * miss)
+            lows = np.where(identity > 0, lows + step, np.maximum(lows + step, 0.0))
+            if (np.abs(step) <= -1e-10 * lows.diagonal()[:, None]).all():
+                return lows
+        raise ConvergenceError(f"the first-passage generator did not settle in {_MAX_ITERATIONS} Newton steps.")
+
+    def stack(self, length: float, order: int) -> Floats:
+        """exp(Q length), and its integrals against (length - u) ** r / r! for r below `order`."""
+        return _summed(self.generator, np.array([length]), np.ones(1), order)
+
+    def cells(self, bottom: float, widths: Floats, order: int, edges: Floats | None = None) -> Cells:
+        """Cells from `bottom` up. Their `edges` are needed unless all are equally wide."""
+        if edges is None:
+            edges = bottom + np.append(0.0, widths * np.arange(1, len(widths) + 1))
+        # Past the last edge the integrand starts with a steep layer, so the breaks close in on it.
+        sizes, weights = self._law.atoms(np.append(edges, edges[-1] + 4.0 ** np.arange(-8, 8)))
+        cells = np.searchsorted(edges * (1 + TIE), sizes) - 1
+        first = np.searchsorted(cells, 0)
+        stacks = np.zeros((len(edges), order + 1, *self.generator.shape))
+        cell_stacks(self.generator, widths, cells[first:], (sizes - edges[cells])[first:], weights[first:], stacks)
+        for power in range(1, order + 1):
+            stacks[-1, power, :, -1] += self._law.past_atoms(power) / math.factorial(power)
+        return Cells(stacks, widths)
+
+
+def _summed(generator: Floats, lengths: Floats, weights: Floats, order: int) -> Floats:
+    stacks = np.zeros((1, order + 1, *generator.shape))
+    cell_stacks(generator, np.empty(0), np.zeros(len(lengths), dtype=np.int64), lengths, weights, stacks)
+    return np.asarray(stacks[0])
+
+
+def renewed(source: Floats, feedback: Floats) -> Floats:
+    """The rows y[n] = source[n] + sum over k >= 0 of y[n - k] @ feedback[k]."""
+    backward = np.ascontiguousarray(feedback[:0:-1].transpose(1, 2, 0))
+    bands = (np.cumsum(backward, axis=2) > 0).sum(axis=2)
+    check_work(len(source), bands.sum())
+    values = np.array(source.T, order="C")
+    renew_vectors(values, backward, bands, np.linalg.inv(np.eye(len(values)) - feedback[0]))
+    return values.T
