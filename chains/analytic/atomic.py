@@ -55,9 +55,15 @@ class Summed(Law):
 
     def decay(self, s: Number) -> tuple[Number, Number]:
         values, weights = self._atoms(16.0 ** math.ceil(math.log(s, 16)))
-        logs = np.log(weights / weights.sum()) - float(s) * values
-        lost = -float(weights @ np.expm1(-float(s) * values) / weights.sum())
-        transform = 1 - mp.mpf(lost) if lost < 0.5 else mp.exp(_log_sum(logs))
+        weights, x = weights / weights.sum(), float(s) * values
+        logs = np.log(weights) - x
+        if s * self._mean < 1:
+            # At a load near 1 a root hangs on the first two terms, so only what follows them is summed in doubles.
+            small = np.minimum(x, 1)
+            rest = np.where(x < 1, small**2 / 2 * hyp1f1(1, 3, -small), x + np.expm1(-x))
+            transform = 1 - s * self._mean + mp.mpf(float(weights @ rest))
+        else:
+            transform = mp.exp(_log_sum(logs))
         return transform, mp.mpf(float(np.exp(logs) @ values))
 
     def counts(self, rate: Number, length: int, fixed_point: Number = 1) -> Series:

@@ -57,7 +57,8 @@ class Density:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             marks = self._landmarks
-            values, weights = self._resolve(np.union1d(marks, edges[(edges > marks[0]) & (edges < marks[-1])]))
+            inside = np.union1d(marks, edges[(edges > marks[0]) & (edges < marks[-1])])
+            values, weights = self._resolve(inside, unit=min(self.mean, edges[edges > 0][0]))
         mass, missing = weights.sum(), self.mean - weights @ values
         if values[-1] > _FAR * self.mean and missing > 1e-13 * self.mean:
             # A tail this heavy holds part of the mean beyond the point where its density underflows.
@@ -83,7 +84,8 @@ class Density:
         # For a moment that diverges scipy may return nan, or a number below what we have summed already.
         return stated if stated >= total * (1 - 1e-9) else math.inf
 
-    def _resolve(self, edges: Floats) -> Atoms:
+    def _resolve(self, edges: Floats, unit: float) -> Atoms:
+        """`unit` is the shortest span over which an integrand changes."""
         low, high = edges[:-1], edges[1:]
         values, weights = [], []
         while low.size:
@@ -99,7 +101,7 @@ class Density:
             stated = np.where(
                 low > self.mean, self.sf(low) - self.sf(high), self._source.cdf(high) - self._source.cdf(low)
             )
-            width = (high - low) / np.maximum(high, self.mean)
+            width = (high - low) / np.maximum(high, unit)
             narrow = width < _NARROW
             # exp(-x) carries a relative error of x roundings, so small masses are allowed more.
             allowed = _PANEL_TOLERANCE * (1 + np.abs(np.log(mass + 1e-300))) * halves
