@@ -75,7 +75,9 @@ def look_up(result: Any, metric: str) -> Any:
             if step.name not in keys:
                 raise unknown_name(f"entry of {path}:", step.name, keys)
             value = value[keys[step.name]]
-        elif (not path and not step.name.startswith("_") and step.name != "model") or (step.name in (names := _public_names(value)) and path):
+        elif (not path and not step.name.startswith("_") and step.name != "model") or (
+            step.name in (names := _public_names(value)) and path
+        ):
             value = getattr(value, step.name)
         elif names:
             raise unknown_name(f"measure of {path or 'the result'}:", step.name, [n for n in names if n != "model"])
