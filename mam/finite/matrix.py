@@ -67,7 +67,10 @@ def split(matrix: Any, time: Time | None, name_row: Callable[[int], str]) -> tup
     rates, diagonal = _off_diagonal(matrix), np.array(matrix.diagonal(), dtype=float)
     leaving = total_rates(rates)
     if not (rates.data.min(initial=0.0) >= 0 and np.isfinite(leaving).all()):
-        entry = int(np.argmax(~((rates.data >= 0) & (rates.data < np.inf))))
+        valid = (rates.data >= 0) & (rates.data < np.inf)
+        if valid.all():
+            raise InvalidModelError(f"{name_row(int(np.argmax(leaving)))} sums to inf; use a shorter unit of time.")
+        entry = int(np.argmin(valid))
         row = int(source_of_entries(rates)[entry])
         raise bad_entry(f"the entry in {name_row(row)}, column {rates.indices[entry]}", rates.data[entry])
     if not np.isfinite(diagonal).all():

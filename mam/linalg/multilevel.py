@@ -7,25 +7,42 @@ of a stiff chain survive to a coarse level and are solved there, where plain swe
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import block_array
+from scipy.sparse.csgraph import connected_components
 
-from mam.arrays import EPS, Floats
+from mam.arrays import EPS, Bools, Floats
 from mam.errors import ConvergenceError
 from mam.jit import kernel
 from mam.linalg.mmatrix import balance
 from mam.linalg.relaxation import sweep
-from mam.linalg.sparse import Indices, Sparse, arrays, compressed, from_entries, source_of_entries
+from mam.linalg.sparse import (
+    Indices,
+    Sparse,
+    arrays,
+    compressed,
+    from_entries,
+    restrict,
+    source_of_entries,
+    total_rates,
+)
 
 _COARSEST = 64
 _FLOOR = 1e-140  # Keeps every coarse rate positive.
-WATCHED = 1e-30  # Probabilities above this must settle relative to their own size.
+# Probabilities above this must settle relative to their own size: rare states may be the only way to likely ones.
+WATCHED = 1e-110
+_STRONG = 0.1  # The share of its flow that a pair of states must trade with another to be merged with it.
 _MEMORY = 12
 _GAIN = 30  # The fall in the residual between two checkpoints.
+_SAFETY = 8  # A slow mode can hide under fast ones, and so move little between two checkpoints.
 _PATIENCE = 120  # Cycles allowed for one such fall.
 
 
 @kernel
-def _group(indptr: Indices, indices: Indices, flows: Floats) -> Indices:
-    """Pair each state with the free neighbour it trades most with; failing a strong one, join its strongest."""
+def _group(indptr: Indices, indices: Indices, flows: Floats, least: Floats) -> Indices:
+    """Pair each state with the free neighbour it trades most with; failing a strong one, join its strongest.
+
+    A state takes no partner with which it trades less than its entry of `least`.
+    """
     groups, count = np.full(len(indptr) - 1, -1, np.int32), 0
     for state in range(len(groups)):
         if groups[state] >= 0:
@@ -36,7 +53,10 @@ def _group(indptr: Indices, indices: Indices, flows: Floats) -> Indices:
                 strongest, most = indices[entry], flows[entry]
             if flows[entry] > most_free and groups[indices[entry]] < 0:
                 partner, most_free = indices[entry], flows[entry]
-        if most_free >= 0.25 * most:
+        if most < least[state]:
+            groups[state] = count
+            count += 1
+        elif most_free >= max(0.25 * most, least[state]):
             groups[state] = groups[partner] = count
             count += 1
         else:
@@ -89,9 +109,11 @@ class _Level:
         flows = self.incoming.copy()
         flows.data *= weights[flows.indices]
         flows = compressed(flows + flows.T)
-        pairs = _group(*arrays(flows))
+        pairs = _group(*arrays(flows), np.zeros(len(weights)))
+        # Sweeps cannot balance two pairs whose trade is small beside that within each.
+        least = _STRONG * np.asarray(np.bincount(pairs, total_rates(flows)), float)
         flows = _between_groups(flows, flows.data, pairs)
-        groups = _group(*arrays(flows))[pairs] if flows.shape[0] > _COARSEST else pairs
+        groups = _group(*arrays(flows), least)[pairs] if flows.shape[0] > _COARSEST else pairs
         coarse = _between_groups(self.incoming, self.incoming.data, groups)
         slots = _coarse_slots(self.incoming.indptr, self.incoming.indices, groups, coarse.indptr, coarse.indices)
         return _Level(coarse), groups, slots
@@ -147,10 +169,26 @@ class Iterate:
 
 
 def iterate(rates: Sparse, tol: float) -> Iterate:
-    """The stationary vector of an irreducible chain.
+    """The stationary vector of an irreducible chain."""
+    result = _converge(rates, tol)
+    seen = result.probabilities > WATCHED
+    if not result.probabilities.all() and (
+        connected_components(restrict(rates, np.flatnonzero(seen)), directed=False)[0] > 1 or _may_trap(rates, ~seen)
+    ):
+        raise ConvergenceError(f"parts of the chain reach each other only by states rarer than {WATCHED:.0e}")
+    return result
 
-    The error reported is the distance from the last checkpoint, whose residual was many times larger.
-    """
+
+def _may_trap(rates: Sparse, rare: Bools) -> bool:
+    """Whether the chain, put on any of the `rare` states, stays among them so long that they may not be rare."""
+    places = np.flatnonzero(rare)
+    rows, restart = rates[places], np.full((1, len(places)), rates.data.max() / len(places))
+    loop = block_array([[rows[:, places], (rows @ ~rare)[:, None]], [restart, None]])
+    return bool(_converge(compressed(loop), 1e-3).probabilities[-1] < WATCHED**0.5)
+
+
+def _converge(rates: Sparse, tol: float) -> Iterate:
+    """The error is a multiple of the distance from the last checkpoint, whose residual was many times larger."""
     size = rates.shape[0]
     top = _Level(compressed(rates.T / rates.data.max()))
     weights = checkpoint = np.full(size, 1 / size)
@@ -164,10 +202,13 @@ def iterate(rates: Sparse, tol: float) -> Iterate:
         if not np.isfinite(residual):
             break
         if residual <= max(target, 64 * EPS):
-            error = float(np.abs(better - checkpoint).sum()) if residual > 64 * EPS else 64 * _GAIN * EPS
-            if error <= tol or residual <= 64 * EPS:
-                return Iterate(np.where(better > 2 * _FLOOR, better, 0.0), max(error, 64 * EPS), cycles)
+            error = _SAFETY * float(np.abs(better - checkpoint).sum()) if residual > 64 * EPS else 0.0
+            if max(error, residual) <= tol or residual <= 64 * EPS:
+                return Iterate(np.where(better > 2 * _FLOOR, better, 0.0), max(error, 64 * _GAIN * EPS), cycles)
             checkpoint, target, waited = better, residual / _GAIN, 0
+        if residual > 1 and cycles > 3:  # Far from the answer, whole steps overshoot and can swing for ever.
+            better = np.sqrt(better * weights)
+            better /= better.sum()
         if cycles in (2, 6) or waited % 30 == 29:  # The groups were chosen from flows that have since changed.
             top.forget_groups()
             mixer = None
