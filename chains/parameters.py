@@ -41,7 +41,7 @@ class Number:
         """Which of many values would pass."""
         above = values > self.least if self.strict else values >= self.least
         size = np.abs(values)
-        return (
+        return np.asarray(
             above
             & (size <= self.limit)
             & ((size >= 1e-100) | (size == 0))

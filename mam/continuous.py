@@ -82,7 +82,7 @@ class ContinuousDistribution(ABC):
     def _quantiles(self, levels: Floats) -> Floats:
         from scipy.optimize.elementwise import find_root
 
-        def excess(x: Floats) -> Floats:
+        def excess(x: Floats) -> Any:
             # Logarithms of the nearer tail keep its digits, and are almost linear in x.
             below, above = np.log(np.maximum(self._tails(x), TINY))
             return np.where(levels > 0.5, np.log1p(-levels) - above, below - np.log(levels))

@@ -9,7 +9,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import gammainc, gammaln, hyp1f1, xlogy
@@ -72,10 +72,10 @@ class Summed(Law):
         *terms, beyond, mean_beyond = map(mp.exp, logs)
         if fixed_point != 1:
             image = mp.fdot((term, fixed_point**k) for k, term in enumerate([*terms, beyond]))
-            return Series(terms) * (fixed_point / image)
+            return cast(Series, Series(terms) * (fixed_point / image))
         total = mp.fsum(terms) + beyond
         if beyond > 1e-3:  # So much mass lies further out that it can take up an error in the mean.
-            return Series(terms) / total
+            return cast(Series, Series(terms) / total)
         mean = (mp.fdot(enumerate(terms)) + mean_beyond) / total
         variance = (mp.fdot((k * k, term) for k, term in enumerate(terms)) + mean_beyond**2 / beyond) / total - mean**2
         tilt = (rate * self._mean - mean) / variance

@@ -5,7 +5,7 @@ hold with any other in its place.
 """
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -42,10 +42,10 @@ class SteadyState(Queue):
 
     def number(self, at: Expansion) -> Series:
         during_service = self._service.arrivals(self.throughput, at)
-        return at.ratio(1 - self._at_start(at), during_service - at.z) * during_service * self._empty
+        return cast(Series, at.ratio(1 - self._at_start(at), during_service - at.z) * during_service * self._empty)
 
     def not_serving(self, at: Expansion) -> Series:
-        return at.ratio(1 - self._at_start(at), 1 - at.z) * self._empty
+        return cast(Series, at.ratio(1 - self._at_start(at), 1 - at.z) * self._empty)
 
     def _at_start(self, at: Expansion) -> Series:
         return at.power(self._threshold) * self._setup.arrivals(self.throughput, at)
@@ -76,7 +76,7 @@ class SteadyState(Queue):
         """Not in the paper. The first customers wait for the others to arrive, the rest for the work they find."""
         gap, first_services = rate / (s + rate), service**self._threshold
         first = at.ratio(gap**self._threshold - first_services, gap - service) * setup
-        return first + at.ratio(1 - setup * first_services, s - (1 - service) * rate) * rate
+        return cast(Series, first + at.ratio(1 - setup * first_services, s - (1 - service) * rate) * rate)
 
 
 class Transient:
@@ -123,7 +123,7 @@ class Transient:
             step = (transform - root) / (1 - slope)
             root = np.where(np.abs(root + step) < 1, root + step, transform)
             if np.abs(step).max() ** 2 < (mp.eps if self._contour.precise else 1e-20):
-                return root
+                return np.asarray(root)
         raise ConvergenceError(f"the transform of the busy period did not settle in {_MAX_NEWTON_STEPS} steps.")
 
 

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -173,7 +173,7 @@ class Excess(Counts[Paper]):
         excess = (whole - at.polynomial(below)) / at.power(self._level) + mp.fsum(below)
         # Where a law is summed in doubles, its moments match its probabilities to 16 digits only.
         if all(law.smooth for law in self._laws) or excess[at.length - 2] > 1e-5 * whole[at.length - 2]:
-            return excess
+            return cast(Series, excess)
         return self._summed_tail(paper, at)
 
     def _summed_tail(self, paper: Paper, at: Expansion) -> Series:

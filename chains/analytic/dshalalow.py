@@ -7,7 +7,7 @@ C(z), the sum over n < N of u_n P(S_n <= D) z^n, and (3.6) and (6.6) read E(z) =
 
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 from chains.analytic.atomic import ROUNDING, Discrete
 from chains.analytic.distributions import Counts
@@ -119,11 +119,13 @@ class ExcessLevels(Queue):
 
     def number(self, at: Expansion) -> Series:
         """(5.13), which holds for every threshold, in place of (5.12) and (6.9)."""
-        return self.at_departures(at) * at.ratio(1 - at.z, 1 - self._batch.generating(at)) * self._batch.mean
+        return cast(
+            Series, self.at_departures(at) * at.ratio(1 - at.z, 1 - self._batch.generating(at)) * self._batch.mean
+        )
 
     def not_serving(self, at: Expansion) -> Series:
         since_look = at.ratio(1 - self._between_looks(at), 1 - self._batch.generating(at))
-        return at.polynomial(self._looks) * since_look / (self._rate * self._cycle)
+        return cast(Series, at.polynomial(self._looks) * since_look / (self._rate * self._cycle))
 
     def termination_index(self, at: Expansion) -> Series:
         """(3.4). Around 0 or 1, 1 / (1 - xi g(x)) is a geometric series in xi."""

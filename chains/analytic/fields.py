@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Batch:
             terms = [mp.mpf(self._table.get(size, 0)) for size in range(at.length)]
         else:
             terms = [mp.fdot((math.comb(size, k), p) for size, p in self._table.items()) for k in range(at.length)]
-        return Series(terms) / mp.fsum(self._table.values())
+        return cast(Series, Series(terms) / mp.fsum(self._table.values()))
 
 
 def _listed(wrapped: Any) -> Atoms:

@@ -4,7 +4,7 @@ The paper's determinants and Theorem 2.3 are linear systems that are triangular 
 from the threshold downwards by the coefficients u_k of q(z) / (q(z) - z), with the primed q in stage 2.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from chains.analytic.distributions import Counts
 from chains.analytic.evaluation import Evaluator, Lazy, Thunks, cycle_measures, require_stable
@@ -28,7 +28,9 @@ class _Weights(NamedTuple):
         return sum(self.head) + (self.first_of_tail and self.first_of_tail / (1 - self.ratio))
 
     def generating(self, at: Expansion) -> Series:
-        return at.polynomial(self.head) + at.power(len(self.head)) * self.first_of_tail / (1 - at.z * self.ratio)
+        return cast(
+            Series, at.polynomial(self.head) + at.power(len(self.head)) * self.first_of_tail / (1 - at.z * self.ratio)
+        )
 
 
 class _Stage(NamedTuple):
@@ -84,7 +86,7 @@ class TwoStages(Queue):
         total = sum(part.total for part in parts)
         if not total:  # With a threshold of 1 there is no regular stage.
             return at.power(0)
-        return sum((part.generating(at) for part in parts[1:]), parts[0].generating(at)) / total
+        return cast(Series, sum((part.generating(at) for part in parts[1:]), parts[0].generating(at)) / total)
 
     def number(self, at: Expansion) -> Series:
         return self.mixed(at, "number")
@@ -95,7 +97,7 @@ class TwoStages(Queue):
     def not_serving(self, at: Expansion) -> Series:
         regular, fast = (stage.number for stage in self.stages.values())
         stalled = regular.head[:1] if self._serves_at_first else regular.head
-        return (at.polynomial(stalled) + fast.head[0]) / (regular.total + fast.total)
+        return cast(Series, (at.polynomial(stalled) + fast.head[0]) / (regular.total + fast.total))
 
 
 def two_stage(model: Any) -> Thunks:

@@ -11,7 +11,7 @@ The load may exceed 1. H then grows, and the part of f that grows with it is kep
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from chains.analytic.atomic import Summed
 from chains.analytic.distributions import Continuous, raw_moments
@@ -109,7 +109,7 @@ class LevelCrossings:
         return {"idle": Series([1 / rate, *[0] * length]), "regular": regular, "setup": setup, "fast": fast}
 
     def moments(self, length: int) -> list[Number]:
-        return raw_moments(sum(self._expanded(length).values()) / self._cycle, self._rate)
+        return raw_moments(cast(Series, sum(self._expanded(length).values()) / self._cycle), self._rate)
 
     def measure(self, x: float, density: bool, modes: tuple[str, ...] = _MODES) -> Number:
         """The density of the workload at x, or its mass up to x, jointly with being in one of these modes."""
@@ -152,7 +152,7 @@ class LevelCrossings:
             inner, phi = self._contour(self._threshold, term.growth)
             along = term.transform(inner.points, phi, inner.cast) / inner.points**power
             values = term.transform(outer.points, outer_phi, outer.cast) / outer.points**power
-            return inner.tail_transform(along, outer.points, values) * outer.cast(term.weight)
+            return cast(Samples, inner.tail_transform(along, outer.points, values) * outer.cast(term.weight))
 
         power = 0 if density else 1
         start = -outer_phi * (beyond(self._steady, 0) + beyond(self._rising, 0))

@@ -49,7 +49,7 @@ class Density:
         edges = np.unique(edges[np.isfinite(edges) & (edges >= low) & (edges <= high)])
         # Quantiles next to an end of the support would only make panels too narrow to place nodes in.
         crowded = np.minimum(edges - low, high - edges) < 1e-9 * edges
-        return edges[~crowded | (edges == low) | (edges == high)]
+        return np.asarray(edges[~crowded | (edges == low) | (edges == high)])
 
     def atoms(self, edges: Floats) -> Atoms:
         """Gauss-Legendre nodes, on panels that break at `edges` and are halved until the density is resolved."""
@@ -128,4 +128,4 @@ def poisson_edges(rate: float, mean: float) -> Floats:
     """Edges of panels across which every Poisson probability at this rate is a smooth bump."""
     halvings = max(0, math.ceil(-math.log2(rate * mean))) + 2
     events = [np.exp2(np.arange(-halvings, 4)), np.arange(4.0, 56, 2) ** 2, np.exp2(np.arange(12, math.log2(_FAR)))]
-    return np.concatenate(events) / rate
+    return np.asarray(np.concatenate(events) / rate)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Series:
         return self + -other
 
     def __rsub__(self, other: Number) -> "Series":
-        return -self + other
+        return cast(Series, -self + other)
 
     def __mul__(self, other: "Series | Number") -> "Series":
         if not isinstance(other, Series):

@@ -3,7 +3,7 @@
 The mean is read off the transform (3.11), of which Theorem 3.2, and (3.1) and (3.2) once corrected, are the derivative.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from chains.analytic.distributions import CountShare
 from chains.analytic.evaluation import Evaluator, Thunks, cycle_measures, require_stable, times_mean
@@ -73,11 +73,11 @@ class TwoSpeeds(Queue):
 
     def number(self, at: Expansion) -> Series:
         empty, regular, _, fast = self._parts(at)
-        return regular + fast + empty
+        return cast(Series, regular + fast + empty)
 
     def not_serving(self, at: Expansion) -> Series:
         empty, _, tripping, _ = self._parts(at)
-        return tripping * at.ratio(1 - self._setup.arrivals(self.throughput, at), 1 - at.z) + empty
+        return cast(Series, tripping * at.ratio(1 - self._setup.arrivals(self.throughput, at), 1 - at.z) + empty)
 
 
 def two_speed(model: Any) -> Thunks:

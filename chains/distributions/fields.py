@@ -14,11 +14,11 @@ from chains.distributions.samples import Deterministic, Empirical
 from chains.parameters import unknown_name
 from mam.errors import InvalidModelError, LimitError
 
-_KINDS: list[type[Distribution]] = [
+_KINDS: list[Any] = [
     Exponential, Erlang, Gamma, Deterministic, Uniform, HyperExponential, LogNormal, Weibull, Pareto, PhaseType,
     Empirical, SciPy,
 ]  # fmt: skip
-TYPES = {kind.__name__: kind for kind in _KINDS}
+TYPES: dict[str, type[Distribution]] = {kind.__name__: kind for kind in _KINDS}
 
 
 @contextmanager

@@ -78,10 +78,11 @@ class SciPy(Distribution):
         from scipy import stats
 
         family = getattr(self.source, "dist", None)
-        if family is None or type(getattr(stats, str(family.name), None)) is not type(family):
+        name = str(getattr(family, "name", ""))
+        if family is None or type(getattr(stats, name, None)) is not type(family):
             return None
         positional = dict(zip(_parameter_names(family), self.source.args, strict=False))
-        return {"name": family.name, **{name: plain(v) for name, v in (positional | self.source.kwds).items()}}
+        return {"name": name, **{key: plain(v) for key, v in (positional | self.source.kwds).items()}}
 
     def _given(self) -> dict[str, Any]:
         return self._keywords() or {"source": self.source}
@@ -169,7 +170,7 @@ class _InUnits(Continuous):
         low, high = self._support()
         ends = np.stack([np.where(left == low, -np.inf, left), np.where(right == high, np.inf, right)]) * self._unit
         below, above = self._wrapped._call("cdf", "cdf", ends), self._wrapped._call("sf", "ccdf", ends)
-        return np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1])
+        return np.asarray(np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1]))
 
     def _moment(self, order: int) -> float:
         times, weights = self._atoms(np.empty(0))

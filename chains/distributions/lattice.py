@@ -9,10 +9,15 @@ from mam.arrays import Floats
 def hat_weights(time: Distribution, step: float, nodes: int) -> Floats:
     """The law on 0, step, 2 * step, ... that shares each value between its two neighbours, which keeps the mean."""
     times, weights = time._atoms(step * np.arange(nodes + 1.0))
-    places, weights = times[times < nodes * step] / step, weights[times < nodes * step]
+    return spread(times[times < nodes * step] / step, weights[times < nodes * step], nodes)
+
+
+def spread(places: Floats, weights: Floats, nodes: int) -> Floats:
+    """Share each weight between the whole numbers on either side of its place."""
     below = places.astype(int)
     upper = weights * (places - below)
-    return (np.bincount(below, weights - upper, nodes + 2) + np.bincount(below + 1, upper, nodes + 2))[:nodes]
+    shared = np.bincount(below, weights - upper, nodes + 2) + np.bincount(below + 1, upper, nodes + 2)
+    return np.asarray(shared[:nodes], dtype=float)
 
 
 def common_step(times: Floats, least: float) -> float:

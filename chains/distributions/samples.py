@@ -63,7 +63,7 @@ class Deterministic(Atomic):
 
 
 def _samples(name: str, value: Any) -> Floats:
-    if isinstance(value, Sized) and getattr(value, "ndim", 1) and len(value) > MAX_SAMPLES:
+    if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 and len(value) > MAX_SAMPLES:
         raise LimitError(f"{name} holds {len(value):,} values; the limit is {MAX_SAMPLES:,}.")
     array = float_array(name, value, 1)
     refuse_entries(name, array, array < 0, "0 or more")

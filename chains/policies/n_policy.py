@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class NPolicyResult(EmbeddedResult):
         behind_first = behind_first.shifted(points.ints(model.threshold - 1))
         behind_any = behind_first + self._visits[0].shifted(-1)
         # The time with k arrivals so far during a draw is P(more than k arrive) / arrival_rate.
-        return behind_first.shifted(1).tails() + behind_any * self._chain.step.tails()
+        return cast(Series, behind_first.shifted(1).tails() + behind_any * self._chain.step.tails())
 
     @property
     def _mode_times(self) -> dict[str, Floats]:

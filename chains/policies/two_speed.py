@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from chains.distributions import Distribution
 from chains.distributions.arrivals import ArrivalProcess
@@ -29,7 +29,7 @@ class TwoSpeedResult(EmbeddedResult):
     @property
     def _present(self) -> Series:
         # Arrivals are Poisson and levels are crossed one at a time, so departures see time averages.
-        return self._visits[0] + self._visits[1]  # type: ignore[no-any-return]
+        return self._visits[0] + self._visits[1]
 
     @property
     def _waiting(self) -> Series:
@@ -40,7 +40,7 @@ class TwoSpeedResult(EmbeddedResult):
         waiting: Series = unit(len(rates)) + regular * chain.first.tails() + fast * chain.second.tails()
         if model.setup is None:
             return waiting
-        return waiting + (setups * model.setup._counts(rates).tails()).shifted(chain.threshold)
+        return cast(Series, waiting + (setups * model.setup._counts(rates).tails()).shifted(chain.threshold))
 
     @property
     def _mode_times(self) -> dict[str, Floats]:

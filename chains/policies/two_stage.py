@@ -70,7 +70,7 @@ class TwoStageResult(EmbeddedResult):
 
     @property
     def _found(self) -> Series:
-        return self._visits[0] + self._visits[1]  # type: ignore[no-any-return]
+        return self._visits[0] + self._visits[1]
 
     @property
     def _mode_times(self) -> dict[str, Floats]:

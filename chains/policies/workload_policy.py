@@ -151,4 +151,4 @@ class WorkloadPolicy(Policy[WorkloadResult]):
             return self._fluid(scaled).stages()
         from chains.policies.workload.view import lattice_chain
 
-        return lattice_chain(scaled)
+        return lattice_chain(scaled, self.service.mean)

@@ -104,7 +104,7 @@ def _between(amounts: Any, marks: Bools, carried: float) -> tuple[Floats, float]
     """The sums of the amounts up to and including each mark, and the sum of those after the last."""
     sums = np.bincount(np.cumsum(marks) - marks, amounts, minlength=np.count_nonzero(marks) + 1)
     sums[0] += carried
-    return sums[:-1], float(sums[-1])
+    return np.asarray(sums[:-1], dtype=float), float(sums[-1])
 
 
 class _Workload(Recorder):

@@ -90,7 +90,7 @@ class Descent:
             step = solve_sylvester(slope, slope, 2 * miss)
             lows = np.where(identity > 0, lows + step, np.maximum(lows + step, 0.0))
             if (np.abs(step) <= -1e-10 * lows.diagonal()[:, None]).all():
-                return lows
+                return np.asarray(lows)
         raise ConvergenceError(f"the first-passage generator did not settle in {_MAX_ITERATIONS} Newton steps.")
 
     def stack(self, length: float, order: int) -> Floats:

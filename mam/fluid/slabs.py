@@ -58,11 +58,11 @@ class Fluid:
             above[:, :, size + 1 + downs : size + 1 + 2 * downs] = slabs[:, :, size + 1 :]
             below[:, ups + np.arange(downs), marked] = holds_cut[:, None]
             join_slabs(below, above, ups, flat, below)
-            return below
+            return np.asarray(below)
 
-        ends = parted(self.level, self.top, 1.0 * (cuts >= self.level))
+        ends = parted(self.level, self.top, (cuts >= self.level).astype(float))
         if self.level.any():
-            ends = self._entered(parted(flat, self.level, 1.0 * (cuts < self.level)), ends, flat)
+            ends = self._entered(parted(flat, self.level, (cuts < self.level).astype(float)), ends, flat)
         return np.asarray(np.einsum("ru,ruc->rc", self.start, ends[:, :ups, size + 1 :]).reshape(rows, 3, downs))
 
     def _slabs(self, widths: Floats, order: int) -> tuple[Floats, int]:

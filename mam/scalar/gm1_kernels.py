@@ -67,8 +67,9 @@ def ladder(
     """From level threshold - 1 until level 0: the visits to each level at which the chain is at its lowest so far,
     and the mean amount by which the last step overshoots level 0.
 
-    The fall from one such visit to the next is k with probability heights[k + 1], the sum of ratio ** j * step[k + 1 + j].
-    These sums start from far_enough[row] terms on, or, where that is 0, from their known totals.
+    The fall from one such visit to the next is k with probability heights[k + 1], the sum over j of
+    ratio ** j * step[k + 1 + j]. These sums start from far_enough[row] terms on, or, where that is 0, from their known
+    totals.
     """
     length = step.shape[1]
     tails, double_tails = np.empty(length + 1), np.empty(length + 1)

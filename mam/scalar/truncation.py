@@ -8,7 +8,7 @@ from mam.errors import ConvergenceError, LimitError
 from mam.scalar.chain import ScalarChain, Visits
 from mam.scalar.series import Expansion, Series, finite
 
-_MAX_DENSE_LEVELS = 4096
+_MAX_DENSE_LEVELS = 7000
 
 
 class Truncation:
@@ -24,12 +24,14 @@ class Truncation:
             self.error = 4 * float(weighted[3 * levels // 4 :].sum() / weighted.sum()) + self._solver_error
             if self.error - self._solver_error < tol / 100:
                 break
-            levels *= 2
-            if levels > MAX_LEVELS or (levels > _MAX_DENSE_LEVELS and self._transitions > levels**2 / 16):
+            if 2 * levels > MAX_LEVELS or (2 * levels > _MAX_DENSE_LEVELS and self._transitions > levels**2 / 4):
+                if self.error < tol:
+                    break
                 raise ConvergenceError(
-                    f"the truncated chain has not settled at {levels // 2:,} levels: the error is still "
+                    f"the truncated chain has not settled at {levels:,} levels: the error is still "
                     f'{self.error:.1e}. method="embedded" cuts nothing off.'
                 )
+            levels *= 2
         self._margin = levels
 
     def _solve(self, levels: int) -> None:

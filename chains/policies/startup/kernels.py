@@ -125,8 +125,8 @@ def queued_jobs(
 ) -> None:
     """For each node, three laws of the start-up jobs, weighted by the jobs j that end there within the threshold.
 
-    Part 0 counts those left behind job j + 1, for j >= 1. Part 1 counts those beyond T as if T = j + 1, and part 2 as if
-    T = j. `head` is (3, nodes, width + thresholds), `rest` is (3, nodes, orders), and `table` is from `overshoots`.
+    Part 0 counts those left behind job j + 1, for j >= 1. Part 1 counts those beyond T as if T = j + 1, and part 2 as
+    if T = j. `head` is (3, nodes, width + thresholds) and `rest` is (3, nodes, orders). `table` is from `overshoots`.
     """
     most, orders = table.shape[1], rest.shape[2]
     listed, moments = np.empty((3, head.shape[2])), np.empty((3, orders))

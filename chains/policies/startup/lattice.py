@@ -26,7 +26,8 @@ def general_sums(work: Distribution, threshold: float, jobs: int, tol: float) ->
     step = common_step(law.times, threshold * jobs / _MAX_ENTRIES)
     if step:
         cells = int(reach / step)
-        return _on_lattice(np.bincount(np.rint(law.times / step).astype(int), law.weights, cells + 1), step, jobs)
+        on_nodes = np.bincount(np.rint(law.times / step).astype(int), law.weights, cells + 1)
+        return _on_lattice(on_nodes.astype(float), step, jobs)
     sums = _listed_sums(law, reach, jobs)
     if len(sums) == jobs and sum(len(each.times) for each in sums) * jobs <= _MAX_ENTRIES:
         return _from_lists(sums, reach)
@@ -83,7 +84,9 @@ def _on_lattice(law: Floats, step: float, jobs: int) -> PartialSums:
             current[current < noise] = 0.0
     fitting = np.empty_like(ending)
     np.cumsum(ending, axis=0, out=fitting[::-1])
-    return PartialSums(step * np.arange(len(law)), ending, _exactly(fitting), fitting[0], 1e-13 * jobs)
+    return PartialSums(
+        step * np.arange(len(law), dtype=np.float64), ending, _exactly(fitting), fitting[0], 1e-13 * jobs
+    )
 
 
 def _refined(work: Distribution, threshold: float, jobs: int, known: Floats, tol: float) -> PartialSums:

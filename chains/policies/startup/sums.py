@@ -36,7 +36,7 @@ class PartialSums(NamedTuple):
 
 
 def jobs_that_matter(work: Distribution, threshold: float, most: float, log_odds: float) -> int:
-    """A count of jobs, at most `most`, such that one fewer fit with probability below exp(-log_odds), by Chernoff's bound."""
+    """A count of jobs, up to `most`, such that one fewer fit with probability below exp(-log_odds) (Chernoff)."""
     rates = 2.0 ** np.arange(-6, 30, 0.5) / max(threshold, 1e-9) ** 0.5
     head, rest = work._counts(rates[rates < 1e9] / work.mean).expand(1, 0)
     with np.errstate(divide="ignore"):

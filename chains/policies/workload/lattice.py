@@ -65,7 +65,7 @@ class Lattice:
         past_top[0, 1:] = load * within
         to_top[0, 2:] = np.maximum(passing - load * within, 0.0)[1:]
         entry[0, 1:] = -np.diff(within / self._width, append=table.tails(0)[-1, -1, -1] + self._paired)
-        check_work(8 * self.cells, np.count_nonzero(passing))
+        check_work(8 * self.cells, int(np.count_nonzero(passing)))
         visits = np.zeros_like(step)
         killed_visits(step, to_top, past_top, entry, np.array([self.cells + 1]), visits)
         return np.asarray(visits[0, 1:] * self._width)
