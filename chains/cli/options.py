@@ -85,9 +85,10 @@ def load_model(file: Path, settings: Iterable[str], varied: Mapping[str, Any] | 
                 raise click.UsageError(f"{name} cannot be set, since {field} is {table!r:.60}.")
         table[key] = tidied(value)
     firsts = {name: next(iter(values)) for name, values in (varied or {}).items() if "." not in name}
+    changes = " with --set" if settings else ""
     try:
-        return from_layout(layout, file)
+        return from_layout(layout, file, changes)
     except ValueError:
         if firsts.keys() <= layout.keys():
             raise
-    return from_layout(firsts | layout, file)
+    return from_layout(firsts | layout, file, changes)

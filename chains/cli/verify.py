@@ -2,6 +2,7 @@
 
 import contextlib
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -34,7 +35,7 @@ def verify(
     metrics: tuple[str, ...],
     expect: tuple[str, ...],
     rtol: float | None,
-    customers: float,
+    customers: Any,  # A float, so that 1e6 can be typed; verify refuses a fraction.
     seed: int,
     as_json: bool,
 ) -> None:

@@ -79,13 +79,13 @@ def tidied(value: Any) -> Any:
     return value
 
 
-def from_layout(layout: Layout, path: PathLike) -> Model[Any]:
-    """The model of a tidied layout that came from the file at `path`."""
+def from_layout(layout: Layout, path: PathLike, changes: str = "") -> Model[Any]:
+    """The model of a tidied layout that came from the file at `path`. An error names the file and any `changes`."""
     try:
         fields = {name: part_from_layout(name, value, Path(path).parent) for name, value in layout.items()}
         return from_dict(fields | ({"model": spelled(fields["model"], MODELS)} if "model" in fields else {}))
     except (InvalidModelError, LimitError) as error:
-        raise type(error)(f"{path}: {error}") from None
+        raise type(error)(f"{path}{changes}: {error}") from None
 
 
 def part_from_layout(name: str, value: Any, folder: Path) -> Any:

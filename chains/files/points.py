@@ -3,7 +3,7 @@
 from typing import Any
 
 from chains.files.names import folded
-from mam.files.text import Delimited, PathLike, fault, read_delimited
+from mam.files.text import Delimited, PathLike, fault, is_number, read_delimited
 
 _WORDS = {"none": None, "null": None, "true": True, "false": False}
 
@@ -43,5 +43,7 @@ def _value(table: Delimited, name: str, cell: str, line: int) -> Any:
         raise fault(table.path, line, f"{name} is empty. Give a number, or none to switch it off.")
     if cell.casefold() in _WORDS:
         return _WORDS[cell.casefold()]
+    if not is_number(cell):
+        raise fault(table.path, line, f"{name} is {cell!r:.60}. Every column is a parameter, and holds numbers.")
     number = table.number(cell, line)
     return int(number) if number.is_integer() and abs(number) < 2**53 else number

@@ -8,7 +8,7 @@ import numpy as np
 from chains.files.names import folded
 from chains.parameters import unknown_name
 from mam.arrays import Floats
-from mam.files.text import Delimited, PathLike, fault, is_number, read_delimited
+from mam.files.text import Delimited, PathLike, Row, fault, is_number, read_delimited
 
 _SUMMARIES = {"total", "totals", "sum", "grand_total", "subtotal", "mean", "average"}
 
@@ -16,6 +16,8 @@ _SUMMARIES = {"total", "totals", "sum", "grand_total", "subtotal", "mean", "aver
 def read_samples(path: PathLike, column: Any = None) -> Floats:
     """The times in a column, given by its name or counted from 1. It may be left out if only one holds numbers."""
     table = read_delimited(path)
+    if isinstance(column, str) and not (table.header and _places(table.header, column)):
+        _find_header(table, column)
     if not table.body:
         raise fault(path, None, "there are no times in the file.")
     place = _only_column(table) if column is None else _place(table, column)
@@ -30,6 +32,18 @@ def read_samples(path: PathLike, column: Any = None) -> Floats:
         if not 0 <= time < math.inf:
             raise fault(path, line, f"a time must be finite, and 0 or more; got {cells[place]!r}.")
     return times
+
+
+def _find_header(table: Delimited, column: str) -> None:
+    """A row of units, or a faulty first time, can pass for the header. The true one is the row that has the name."""
+    for place, row in enumerate(table.rows):
+        if _places(row, column):
+            table.header, table.body = row, table.rows[place + 1 :]
+            return
+
+
+def _places(header: Row, column: Any) -> list[int]:
+    return [place for place, name in enumerate(header.cells) if folded(name) == folded(column)]
 
 
 def _only_column(table: Delimited) -> int:
@@ -49,7 +63,7 @@ def _place(table: Delimited, column: Any) -> int:
     if table.header is None:
         raise fault(table.path, None, f"no header names the column {column!r}. Give its number, counted from 1.")
     line, names = table.header
-    places = [place for place, name in enumerate(names) if folded(name) == folded(column)]
+    places = _places(table.header, column)
     if not places:
         raise fault(table.path, line, str(unknown_name("column", column, names)))
     if len(places) > 1:

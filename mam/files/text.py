@@ -151,6 +151,7 @@ class Delimited:
         if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
             self.delimiter, lines[0] = declared[1], ""
         else:
+            lines = [line.rstrip(",;") for line in lines]  # After a single column, these would pass for text.
             self.delimiter = _find_delimiter(lines)
             if self.delimiter == "," and not several_columns and _is_one_column(lines, path):
                 self.delimiter = ";"
