@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mam import trend
 from mam.arrays import TINY, Floats, Ints
 from mam.errors import UnstableError
-from mam.exploration import trend
 from mam.exploration.search import LevelSearch
 from mam.exploration.truncation import Truncation, truncate, with_sink
 from mam.finite.classes import Partition
@@ -18,8 +18,8 @@ from mam.linalg.solvers import Method
 from mam.linalg.sparse import source_of_entries, total_rates
 from mam.results import Diagnostics
 
-# No answer is accepted before the search has come this far, in levels or else in states.
-HORIZON, _HORIZON_STATES, _HORIZON_STATES_IF_WIDENING = 12_000, 130_000, 16_000
+# Where levels are wide, so many states stand in for the horizon.
+_HORIZON_STATES, _HORIZON_STATES_IF_WIDENING = 130_000, 16_000
 # No chain is called unstable before it has come this far: in states, and in levels unless they keep widening.
 _VERDICT_STATES, _VERDICT_LEVEL, _VERDICT_MOST_STATES = 250_000, 20_000, 2_000_000
 _NEGLIGIBLE_LEAP = 1e-40
@@ -119,7 +119,7 @@ class Ladder:
         if self._horizon is not None:
             return self._cuts[-1] * 5 // 8 >= self._horizon
         enough = _HORIZON_STATES_IF_WIDENING if self._widening() else _HORIZON_STATES
-        return self._cuts[-1] >= HORIZON or self._sizes[-1] >= enough
+        return self._cuts[-1] >= trend.HORIZON or self._sizes[-1] >= enough
 
     def _ready_for_verdict(self) -> bool:
         cut, size = self._cuts[-1], self._sizes[-1]
@@ -132,6 +132,10 @@ class Ladder:
         if cut not in self._solved:
             self._solved[cut] = _solve(truncate(self.search, cut), self._start, self._method, self.tol / 10)
         return self._solved[cut]
+
+    @property
+    def top(self) -> Rung:
+        return self._rung(-1)
 
     def _remaining(self, gap: Gap, noise: float) -> float:
         """The last change, or twice all further changes if they shrink as slowly as the last two did."""
@@ -149,7 +153,7 @@ class Ladder:
         The error is inf if `endless` says, of a rung that is far enough out, that the answer diverges. `slack` is
         how many times less exact than the probabilities as a whole the solver may leave the answer.
         """
-        while not (rung := self._rung(-1)).whole:
+        while not (rung := self.top).whole:
             noise = slack * (rung.error + self._rung(-2).error)
             error = self._remaining(gap, noise)
             if (

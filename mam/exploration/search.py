@@ -47,6 +47,9 @@ class Search:
         self.expanded = array("i")
         self._ends, self._targets, self._rates = array("q", [0]), array("i"), array("d")
 
+    def find(self, state: Any) -> int | None:
+        return self._places.get(state) if isinstance(state, Hashable) else None
+
     def _moves(self, state: Any) -> list[Any]:
         try:
             moves = self.model.transitions(state)
@@ -148,11 +151,13 @@ class LevelSearch(Search):
     def exhausted(self) -> bool:
         return not self._waiting
 
+    def level_of(self, state: Any) -> int:
+        level = self._level(state)
+        return level if type(level) is int and 0 <= level < _HIGHEST_LEVEL else _check_level(level, state)
+
     def _queue_new_states(self) -> None:
         for place in range(len(self._levels), len(self.states)):
-            level = self._level(self.states[place])
-            if type(level) is not int or not 0 <= level < _HIGHEST_LEVEL:
-                level = _check_level(level, self.states[place])
+            level = self.level_of(self.states[place])
             heappush(self._waiting, (level, place))
             self._levels.append(level)
 

@@ -8,16 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from mam import trend
 from mam.arrays import Floats
 from mam.checks import as_floats
 from mam.discrete import DiscreteDistribution
-from mam.errors import ConvergenceError
-from mam.exploration import trend
+from mam.errors import ConvergenceError, InvalidModelError
 from mam.exploration.ladder import Ladder, Rung
 from mam.finite.probabilities import StateProbabilities
 from mam.finite.states import StateSpace
 
 _TAIL_SLACK = 1e3  # Rounding builds up along the way to a far level.
+
+_UNSEEN = 1e-40  # A function that is zero so far is followed until the states beyond hold less than this.
+
+
+def _mass_between(coarse: Rung, fine: Rung) -> float:
+    return float(fine.probabilities[fine.levels > coarse.cut].sum())
 
 
 def _relative_gap(coarse: Floats, fine: Floats, scale: Floats) -> float:
@@ -50,7 +56,7 @@ class LevelDistribution(DiscreteDistribution):
 
         def gap(coarse: Rung, fine: Rung) -> float:
             # Levels that neither rung holds agree at zero, which is right only once the tail has underflowed.
-            if coarse.cut < length and fine.probabilities[fine.levels > coarse.cut].sum() > fine.floor:
+            if coarse.cut < length and _mass_between(coarse, fine) > fine.floor:
                 return math.inf
             return _relative_gap(table(coarse), table(fine), table(fine) + 1e12 * max(coarse.floor, fine.floor))
 
@@ -100,14 +106,34 @@ class SteadyState(StateProbabilities):
         diagnostics = replace(rung.diagnostics, method=method, fallbacks=rung.diagnostics.fallbacks + stopped)
         super().__init__("Stationary distribution", space, rung.probabilities, max(error, mean_error), diagnostics)
 
+    def __getitem__(self, state: Any) -> float:
+        """The probability of a state, which may lie beyond those listed."""
+        search = self._ladder.search
+        try:
+            level = search.level_of(state)
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
+            raise InvalidModelError(f"{state!r:.80} is not a state: it has no level ({error}).") from error
+        self.level.pmf(level)  # Climbs until that level has settled, or has underflowed.
+        rung, place = self._ladder.top, search.find(state)
+        if level > rung.cut and not rung.whole:
+            return 0.0
+        if place is None:
+            raise InvalidModelError(f"{state!r:.80} is not a state that the start leads to.")
+        first, last = rung.places.searchsorted([place, place + 1])
+        return float(rung.probabilities[first:last].sum())
+
     def expect(self, function: Any) -> Any:
         """The mean of `function(state)`, a number or an array. More states are explored if the function needs them."""
         if not callable(function):
             return super().expect(function)
         sums = cache(lambda rung: self._sums(function, rung))
-        rung, _ = self._ladder.settle(
-            lambda coarse, fine: _relative_gap(sums(coarse)[0], *sums(fine)), "the expectation", slack=_TAIL_SLACK
-        )
+
+        def gap(coarse: Rung, fine: Rung) -> float:
+            if not sums(fine)[1].all() and _mass_between(coarse, fine) > _UNSEEN:
+                return math.inf
+            return _relative_gap(sums(coarse)[0], *sums(fine))
+
+        rung, _ = self._ladder.settle(gap, "the expectation", slack=_TAIL_SLACK)
         mean = sums(rung)[0]
         return mean if mean.ndim else float(mean)
 

@@ -58,6 +58,9 @@ def shaped_block(block: Any, name: str, shape: tuple[int, int]) -> Floats:
 
 def plain_stack(blocks: Any) -> Floats | None:
     """A copy of the blocks as one array, if they are all real, square and of one size."""
+    entries = getattr(blocks[0], "size", 0)
+    if entries > MAX_PHASES**2 or entries * len(blocks) > MAX_ENTRIES:
+        return None
     try:
         stack = np.array(blocks, order="C")
     except ValueError:
@@ -73,6 +76,11 @@ def read_stack(blocks: Any, name: Callable[[int], str]) -> Floats:
     """The repeating blocks as an array of shape (3 or more, phases, phases)."""
     stack = plain_stack(blocks)
     if stack is None:
+        if isinstance(blocks, np.ndarray) and blocks.ndim == 2 and blocks.shape[1] > 1:
+            raise InvalidModelError(
+                f"the blocks came as one matrix of shape {blocks.shape}; pass a list of square blocks. If they lie "
+                "side by side, part them with numpy.hsplit."
+            )
         first = next((k for k, block in enumerate(blocks) if block is not None), None)
         if first is None:
             raise InvalidModelError(f"{name(0)} is None, as are all the repeating blocks; give at least one matrix.")

@@ -5,6 +5,7 @@ drift neither overflow nor lose the rare ones.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -158,8 +159,19 @@ def _unshare(data: Floats, starts: Ints, ends: Ints, work: Floats) -> None:
             work[first + entry] = data[starts[level] + entry]
 
 
-def censor(boundary: Boundary, mirrored: bool, passage: Floats, times: Floats) -> tuple[Floats, Floats]:
+class Censored(NamedTuple):
     """The weights of the boundary states, and their flow into the repeating levels, on one arbitrary scale.
+
+    `logs` holds the logarithm of each level's weight up to a constant, even where the weight underflows.
+    """
+
+    head: Floats
+    inflow: Floats
+    logs: Floats
+
+
+def censor(boundary: Boundary, mirrored: bool, passage: Floats, times: Floats) -> Censored:
+    """Solve the boundary levels.
 
     `passage` and `times` are those of the repeating part's `Ladder`; in a finite chain they are empty.
     """
@@ -183,7 +195,9 @@ def censor(boundary: Boundary, mirrored: bool, passage: Floats, times: Floats) -
         _substitute(work, layout, offsets, reach, mirrored, boundary.locate(anchor)[0], weights, powers)
     if anchor < 0 or not np.isfinite(weights).all():
         raise ConvergenceError("the mean time that the chain spends in some boundary level overflows.")
-    powers = powers[np.minimum(boundary.level_of_states(), levels)]
     count = offsets[levels]
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.add.reduceat(weights[:count], offsets[:levels])) + math.log(2) * powers[:levels]
+    powers = powers[np.minimum(boundary.level_of_states(), levels)]
     weights = np.ldexp(weights, powers - (powers + np.frexp(weights)[1])[:count][weights[:count] > 0].max())
-    return weights[:count], weights[count:]
+    return Censored(weights[:count], weights[count:], logs)

@@ -138,7 +138,7 @@ class HomogeneousChain:
         check_tol(tol)
         repeating, boundary = self._repeating, self._boundary
         ladder = Ladder(repeating, method)
-        head, inflow = censor(boundary, repeating.mirrored, ladder.passage, ladder.times)
+        head, inflow, _ = censor(boundary, repeating.mirrored, ladder.passage, ladder.times)
         inflow = inflow.reshape(-1, repeating.size)
         total = head.sum() + (inflow.sum(axis=0) @ ladder.total).sum()
         profile = Profile(head / total, boundary.offsets[: boundary.levels + 1], Tail(ladder, inflow / total))

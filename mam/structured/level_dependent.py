@@ -5,24 +5,27 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mam.arrays import EPS, TINY, Floats
-from mam.checks import Time, check_count, check_time, check_tol
+from mam.arrays import Floats
+from mam.checks import Time, as_floats, check_count, check_time, check_tol
 from mam.discrete import MAX_LEVELS
-from mam.errors import ConvergenceError, InvalidModelError, LimitError, UnstableError
+from mam.errors import InvalidModelError, LimitError
 from mam.results import Diagnostics, require_accuracy
 from mam.structured.blocks import as_list, check_entries, read_stack, shaped_block, square_block
 from mam.structured.boundary import Boundary, Namer, pack
-from mam.structured.censoring import censor
-from mam.structured.probabilities import LevelProbabilities, Profile, Settled
+from mam.structured.cuts import Cut, Growing, solve_levels
+from mam.structured.probabilities import LevelProbabilities, Settled
 from mam.structured.row_sums import boundary_rows, check_together, margins, repeating_rows
 from mam.structured.truncation import truncate
+from mam.trend import HORIZON
 
 if TYPE_CHECKING:
     from mam.finite.chain import MarkovChain
 
 _BLOCKS = ("down", "local", "up")
 _METHOD = "level_reduction"
-_FIRST_LEVELS, _MOST_LEVELS, _MOST_ENTRIES = 32, 1 << 17, 1 << 26
+_FIRST_LEVELS = 32
+# Short of the horizon, the look ahead ends with so many numbers, or at a rate that would overflow further up.
+_HORIZON_ENTRIES, _HORIZON_RATE = 1 << 22, 1e70
 _DEFAULT_TOL = 1e-11
 
 
@@ -33,20 +36,9 @@ def _check_levels(levels: Any) -> int:
     return count
 
 
-def _solve(boundary: Boundary) -> tuple[Profile, float, float]:
-    """The steady state of levels that no move leaves, with its rounding error and its residual."""
-    beyond = np.zeros((boundary.sizes[-1],) * 2)
-    head = censor(boundary, False, beyond, beyond)[0]
-    head /= head.sum()
-    leaving, inflow = (each[: len(head)] for each in margins(boundary, np.append(head, beyond.diagonal())))
-    residual = float(np.abs(inflow - head * leaving).sum() / (inflow.sum() or 1.0))
-    error = 8 * EPS * (boundary.levels + int(boundary.sizes.max())) + residual
-    return Profile(head, boundary.offsets[: boundary.levels + 1]), error, residual
-
-
 def _finite_stationary(boundary: Boundary, tol: float | None) -> LevelProbabilities:
     check_tol(tol)
-    profile, error, residual = _solve(boundary)
+    profile, _, error, residual = solve_levels(boundary)
     require_accuracy(error, tol, "rounding allows no better")
     diagnostics = Diagnostics(_METHOD, len(profile.head), 1, residual)
     return LevelProbabilities(Settled(profile), error, diagnostics, largest=boundary.levels - 1)
@@ -113,10 +105,20 @@ class LevelDependentQBD:
     leave out the level that has no such move: 0 for `down`, the top for `up`.
 
     The levels are 0 to `levels` - 1, or as many as the list `local` has. With three functions and no `levels` the chain
-    is infinite: it is cut ever higher until the answer settles, and again whenever more is asked of it.
+    is infinite: it is cut ever higher until the answer settles, and again whenever more is asked of it. `horizon` is a
+    level above which the blocks hold no surprise; a low one saves time.
     """
 
-    def __init__(self, down: Any, local: Any, up: Any, levels: int | None = None, *, time: Time | None = None) -> None:
+    def __init__(
+        self,
+        down: Any,
+        local: Any,
+        up: Any,
+        levels: int | None = None,
+        *,
+        time: Time | None = None,
+        horizon: int | None = None,
+    ) -> None:
         check_time(time)
         given = dict(zip(_BLOCKS, (down, local, up), strict=True))
         lists = {name: as_list(blocks, name) for name, blocks in given.items() if not callable(blocks)}
@@ -125,6 +127,9 @@ class LevelDependentQBD:
         self.levels = (
             _check_levels(len(lists["local"]) if levels is None else levels) if lists or levels is not None else None
         )
+        if horizon is not None and self.levels:
+            raise InvalidModelError("horizon is a level of an infinite chain; leave it out of a finite one.")
+        self._horizon = None if horizon is None else _check_levels(check_count(horizon, "horizon") or 1)
         self._listed = {name: _by_level(blocks, name, self.levels or 0) for name, blocks in lists.items()}
         self._blocks: list[Callable[[int], Any]] = [
             self._listed[name][0].__getitem__ if name in lists else given[name] for name in _BLOCKS
@@ -155,7 +160,7 @@ class LevelDependentQBD:
             sums, None, time, lambda: margins(boundary)[1][: boundary.offsets[max(levels - 1, 1)]]
         )
 
-    def _cut(self, levels: int) -> tuple[Profile, float, float]:
+    def _cut(self, levels: int) -> Cut:
         """The steady state of an infinite chain whose moves past the top level end there."""
         boundary = self._read(levels, self.time)[0]
         below, size, above = boundary.sizes[-3:]
@@ -163,19 +168,33 @@ class LevelDependentQBD:
         if size == above:
             top[:, :size] += top[:, size:]
         top[:, size:] = 0.0
-        return _solve(boundary)
+        return solve_levels(boundary)
+
+    def _first_cut(self) -> int:
+        """The lower of the first two cuts. The other is twice as high, and past the horizon."""
+        if self._horizon is not None:
+            return max(self._horizon, _FIRST_LEVELS)
+        levels = _FIRST_LEVELS
+        while 2 * levels < HORIZON:
+            down, local, up = (
+                as_floats(block(2 * levels), self._name(2 * levels, k)) for k, block in enumerate(self._blocks)
+            )
+            rate = np.nansum([np.abs(block).max(initial=0.0) for block in (down, local, up)])
+            if 6 * levels * local.size > _HORIZON_ENTRIES or rate > _HORIZON_RATE:
+                break
+            levels *= 2
+        return levels
 
     def stationary(self, *, tol: float | None = None) -> LevelProbabilities:
         """The steady state. In an infinite chain every answer settles to a relative `tol`, by default 1e-11."""
         if self.levels:
             return _finite_stationary(self._boundary, tol)
         check_tol(tol)
-        growing = _Growing(self._cut, tol or _DEFAULT_TOL)
-        profile = growing(1, 2)
-        error = growing.change + growing.rounding
+        growing = Growing(self._cut, self._first_cut(), tol or _DEFAULT_TOL)
+        size = len(growing(1, 1).head)
+        error = growing.change + growing.fine.error
         require_accuracy(error, tol, "rounding allows no better")
-        cuts = (profile.levels // _FIRST_LEVELS).bit_length()
-        return LevelProbabilities(growing, error, Diagnostics(_METHOD, len(profile.head), cuts, growing.residual))
+        return LevelProbabilities(growing, error, Diagnostics(_METHOD, size, growing.cuts, growing.fine.residual))
 
     def truncate(self, levels: int) -> "MarkovChain":
         """Levels 0 to `levels` - 1 as a sparse chain on states (level, phase). A move past the top level ends there."""
@@ -195,54 +214,3 @@ def _by_level(blocks: Any, name: str, levels: int) -> tuple[list[Any], int]:
         allowed = levels if name == "local" else f"{levels - 1} or {levels}"
         raise InvalidModelError(f"{name} has {len(blocks)} blocks; for {levels} levels it must have {allowed}.")
     return ([None, *blocks], 1) if short and name == "down" else (list(blocks), 0)
-
-
-class _Growing:
-    """Doubles the cut of an infinite chain until what is asked for no longer changes."""
-
-    def __init__(self, cut: Callable[[int], tuple[Profile, float, float]], tol: float) -> None:
-        self._cut, self._tol = cut, tol
-        self._coarse = cut(_FIRST_LEVELS)[0]
-        self._fine, self.rounding, self.residual = cut(2 * _FIRST_LEVELS)
-        self._settled, self.change = (0, -1), np.inf
-
-    def _gap(self, levels: int, order: int) -> float:
-        if levels > self._coarse.levels and self._fine.masses[self._coarse.levels :].sum() >= TINY:
-            return np.inf
-        count = min(levels, self._coarse.levels)
-        coarse, fine = (
-            np.concatenate([each.head[: each.offsets[count]], each.table(count)[1], each.binomial_moments(order)])
-            for each in (self._coarse, self._fine)
-        )
-        differ = coarse != fine
-        return float(
-            (np.abs(coarse[differ] - fine[differ]) / (np.maximum(coarse, fine)[differ] + TINY / EPS)).max(initial=0)
-        )
-
-    def __call__(self, levels: int, order: int) -> Profile:
-        if levels > self._settled[0] or order > self._settled[1]:
-            wanted = max(levels, self._settled[0]), max(order, self._settled[1])
-            while not (change := self._gap(*wanted)) <= self._tol:
-                self._double(change)
-            self._settled, self.change = wanted, change
-        return self._fine
-
-    def _double(self, change: float) -> None:
-        fine = self._fine
-        if fine.levels < _MOST_LEVELS and 6 * (np.diff(fine.offsets) ** 2).sum() <= _MOST_ENTRIES:
-            self._fine, self.rounding, self.residual = self._cut(2 * fine.levels)
-            self._coarse = fine
-            return
-        lower, upper = fine.masses.reshape(2, -1).sum(axis=1)
-        if upper >= 0.49 * (lower + upper) and self._fine.masses[-fine.levels // 4 :].sum() >= 0.2499:
-            raise UnstableError(
-                f"the level still drifts up, or not at all, at level {fine.levels:,}, the highest cut that is tried: "
-                "there is no steady state, unless it lies higher still. Give levels to solve a finite chain."
-            )
-        if change == np.inf:
-            raise LimitError(f"the answer lies beyond level {fine.levels // 2:,}, the limit for this infinite chain.")
-        raise ConvergenceError(
-            f"the answer still changed by {change:.1e} of itself between cuts at {fine.levels // 2:,} and "
-            f"{fine.levels:,} levels, the highest that is tried. Pass a larger tol, or, if the blocks repeat from some "
-            "level on, use QBD with boundary=."
-        )

@@ -1,6 +1,7 @@
 """The stationary distribution of a chain of levels and phases."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from mam.arrays import Floats, Ints
 from mam.checks import as_floats, check_count
 from mam.discrete import DiscreteDistribution, check_order, check_points
-from mam.errors import InvalidModelError
+from mam.errors import InvalidModelError, LimitError
 from mam.results import Diagnostics, table
 from mam.structured.blocks import check_entries
 from mam.structured.tail import Tail, binomials
@@ -94,24 +95,25 @@ class LevelDistribution(DiscreteDistribution):
     def var(self) -> float:
         return self._source(0, 2).variance()
 
-    def _far(self, level: float) -> tuple[float, float]:
-        """P(X = level) and P(X > level)."""
+    def _far(self, level: float) -> tuple[float, float, float]:
+        """P(X = level), P(X <= level) and P(X > level)."""
         profile = self._source(0, 0)
         assert profile.tail is not None
-        vector, above = profile.tail.at(int(min(level, _FARTHEST)) - profile.levels)
-        return float(vector.sum()) if level % 1 == 0 else 0.0, above
+        vector, below, above = profile.tail.at(int(min(level, _FARTHEST)) - profile.levels)
+        below = 1 - above if above < 0.5 else below + float(profile.masses.sum())
+        return float(vector.sum()) if level % 1 == 0 else 0.0, below, min(above, 1.0)
 
-    def _is_far(self, level: float, count: int) -> bool:
-        """Whether `count` levels as high as this are better reached one by one than by listing all below."""
+    def _is_far(self, level: float) -> bool:
+        """Whether a level is better reached by leaps than by listing all below."""
         profile = self._source(0, 0)
-        if profile.tail is None or not 4096 * count < level - profile.levels < math.inf:
+        if profile.tail is None or not 4096 < level - profile.levels < math.inf:
             return False
         return profile.tail.prefers_leaps(int(min(level, _FARTHEST)) - profile.levels)
 
     def _evaluate(self, k: ArrayLike, name: str, near: Callable[[Floats], Any], far: Callable[[float], float]) -> Any:
         points = check_points(k, name)
         distant = np.array(np.isfinite(points) & (points > min(4096 * points.size, 1 << 22)))
-        distant[distant] = [self._is_far(point, 1) for point in points[distant]]
+        distant[distant] = [self._is_far(point) for point in points[distant]]
         if not distant.any():
             return near(points)
         values = np.array(near(np.where(distant, 0.0, points)))
@@ -122,10 +124,35 @@ class LevelDistribution(DiscreteDistribution):
         return self._evaluate(k, "pmf", super().pmf, lambda level: self._far(level)[0])
 
     def sf(self, k: ArrayLike) -> Any:
-        return self._evaluate(k, "sf", super().sf, lambda level: self._far(level)[1])
+        return self._evaluate(k, "sf", super().sf, lambda level: self._far(level)[2])
 
     def cdf(self, k: ArrayLike) -> Any:
-        return self._evaluate(k, "cdf", super().cdf, lambda level: 1 - self._far(level)[1])
+        return self._evaluate(k, "cdf", super().cdf, lambda level: self._far(level)[1])
+
+    def ppf(self, q: ArrayLike) -> Any:
+        shares = check_points(q, "ppf")
+        beyond = 1 - shares[shares < 1].max(initial=0.0)
+        reach = next(
+            (each for each in (1 << 16, 1 << 22) if each >> 12 >= min(shares.size, 1024) and self._is_far(each)), None
+        )
+        if reach is None or self.mean + self.std / math.sqrt(beyond) < reach:  # Chebyshev's bound.
+            return super().ppf(shares)
+        distant = (shares > self._far(reach)[1]) & (shares < 1)
+        values = np.array(super().ppf(np.where(distant, 0.0, shares)))
+        values[distant] = [self._far_quantile(share, reach) for share in shares[distant]]
+        return values if values.ndim else float(values)
+
+    def _far_quantile(self, share: float, low: int) -> int:
+        def reached(level: int) -> bool:
+            _, below, above = self._far(level)
+            return below >= share if share <= 0.5 else above <= 1 - share + 2.0**-54
+
+        high = 2 * low
+        while not reached(high):
+            if high >= _FARTHEST:
+                raise LimitError(f"the quantile at {share!r} lies beyond level 2**62, the limit.")
+            low, high = high, 2 * high
+        return low + bisect_left(range(low, high), True, key=reached)
 
 
 class LevelProbabilities:
@@ -143,7 +170,10 @@ class LevelProbabilities:
 
         An array or range of levels gives a row for each, padded with zeros if their sizes differ.
         """
-        levels = as_floats(np.arange(k.start, k.stop, k.step) if isinstance(k, range) else k, "k")
+        if isinstance(k, range):
+            check_entries((k.stop - k.start) / k.step, "the vectors of these levels")
+            k = np.arange(k.start, k.stop, k.step)
+        levels = as_floats(k, "k")
         if not (whole := (levels >= 0) & (levels == np.floor(levels)) & (levels < np.inf)).all():
             raise InvalidModelError(f"a level must be a whole number, 0 or more; got {levels[~whole][0]:g}.")
         flat = np.minimum(levels.ravel(), _FARTHEST).astype(np.int64)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -105,8 +106,10 @@ class Tail:
         return bool(self._width**2 * distance.bit_length() <= _MOST_LEAP_ENTRIES)
 
     @cached_property
-    def _seeded_window(self) -> Floats:
-        return self._run(np.zeros(self._width), 0, len(self._seeds))[1]
+    def _seeded(self) -> tuple[Any, Floats]:
+        """The mass of the levels that the boundary feeds, and the window at their end."""
+        vectors, window = self._run(np.zeros(self._width), 0, len(self._seeds))
+        return vectors.sum(), window
 
     def prefers_leaps(self, level: int) -> bool:
         """Whether `level` is reached sooner by squaring than by steps, whose arithmetic runs some ten times slower."""
@@ -114,20 +117,23 @@ class Tail:
         cheaper = 10 * distance * self.size > self._width**2 * distance.bit_length()
         return distance > _CHUNK and cheaper and self._can_leap(distance)
 
-    def at(self, level: int) -> tuple[Floats, float]:
-        """The vector of one level, and the mass above it."""
+    def at(self, level: int) -> tuple[Floats, float, float]:
+        """The vector of one level, the mass up to and on it, and the mass above it."""
         if self.prefers_leaps(level):
-            window, distance = self._seeded_window, level + 1 - len(self._seeds)
+            (below, window), distance = self._seeded, level + 1 - len(self._seeds)
             for bit in range(distance.bit_length()):
                 if distance >> bit & 1:
-                    window = window @ self._leap(bit)[0]
+                    step, passed = self._leap(bit)
+                    below, window = below + window @ passed, window @ step
         else:
-            for count, (_, window) in enumerate(self._chunks(level + 1), 1):
+            below = 0.0
+            for count, (vectors, window) in enumerate(self._chunks(level + 1), 1):
+                below += vectors.sum()
                 if count * _CHUNK >= len(self._seeds) and not window.any():
                     break
                 if count * _CHUNK > MAX_LEVELS:
                     raise LimitError(f"with so many blocks and phases, levels are listed only up to {MAX_LEVELS:,}.")
-        return window[-self.size :], self._mass_above(window, level)
+        return window[-self.size :], float(below), self._mass_above(window, level)
 
     def _mass_above(self, window: Floats, level: int) -> float:
         return float(window @ self._above + self._inflow_mass[min(level + 1, len(self._seeds))])

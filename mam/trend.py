@@ -6,6 +6,9 @@ import numpy as np
 
 from mam.arrays import Floats, Ints
 
+# An infinite chain is followed this far up before any answer is accepted, since its rules may change on the way.
+HORIZON = 12_000
+
 
 def _log_sum(logs: Floats) -> float:
     top = float(logs.max(initial=-np.inf))
