@@ -53,7 +53,7 @@ class Number:
             value = value.item()
         if (
             isinstance(value, bool)
-            or not isinstance(value, numbers.Real)
+            or not isinstance(value, (float, int, numbers.Real))
             or not (self.least < value < math.inf or (value == self.least and not self.strict))  # type: ignore[operator]
             or (self.whole and value % 1)
         ):

@@ -125,9 +125,10 @@ class DiscreteDistribution(ABC):
 
     def _quantile_guess(self, beyond: float) -> int:
         """Where a geometric tail with this mean and variance would fall to `beyond`."""
+        std, mean = self.std, self.mean  # In this order, the moments are worked out once.
         with np.errstate(invalid="ignore"):
-            guess = np.asarray(self.mean + np.minimum(self.std, 2 * self.mean + 2) * max(-math.log(beyond) - 1, 0))
-        return int(min(guess[np.isfinite(guess)].max(initial=0.0) + 4, MAX_LEVELS))
+            guess = np.asarray(mean + np.minimum(std, 2 * mean + 2) * max(-math.log(beyond) - 1, 0))
+        return int(min(guess[np.isfinite(guess)].max(initial=20.0) + 4, MAX_LEVELS))
 
     def _covering(self, points: Floats) -> tuple[Floats, Floats]:
         """A table that reaches every point, or past which all probabilities underflow."""

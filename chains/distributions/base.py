@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from chains.distributions.count_kernels import mixed_poisson
+from chains.distributions.count_kernels import count_moments, mixed_poisson
 from chains.parameters import POSITIVE, Parameters
 from mam.arrays import EPS, Floats
 from mam.discrete import DiscreteDistribution, check_order
-from mam.scalar.series import Expansion, Series, SeriesDistribution, blank
+from mam.scalar.series import Expansion, Repeated, Series, SeriesDistribution, blank
 
 MAX_PHASES = 2000
+_FEW = 16
 
 
 class Atoms(NamedTuple):
@@ -100,15 +101,20 @@ class Distribution(Parameters, ABC):
     def _counts(self, rates: Floats) -> Series:
         """The number of Poisson events during a draw, for each rate."""
         loads = rates * self.mean
+        if len(loads) > _FEW and not np.ndim(self._moment(2)):
+            distinct, places = np.unique(loads, return_inverse=True)
+            if 2 * len(distinct) <= len(loads):
+                return Repeated(self._counts_at(distinct), places)
+        return self._counts_at(loads)
 
+    def _counts_at(self, loads: Floats) -> Series:
         def expand(length: int, order: int) -> Expansion:
             if length:
                 return self._expand_counts(loads, length, order + 1)
-            result = blank(len(loads), 0, max(order, 2))
             with np.errstate(over="ignore"):
-                for r in range(max(order, 2) + 1):
-                    moment = self._moment(r) / float(math.factorial(r))
-                    result.rest[:, r] = np.where(loads > 0, np.inf, 0.0) if _diverges(moment) else loads**r * moment
+                moments = [self._moment(r) / float(math.factorial(r)) for r in range(2, max(order, 2) + 1)]
+            result = blank(len(loads), 0, len(moments) + 1)
+            count_moments(loads, np.array(moments, dtype=float).reshape(len(moments), -1), result.rest)
             return result
 
         return Series(len(loads), expand)
@@ -131,7 +137,3 @@ class Distribution(Parameters, ABC):
             if past:
                 result.rest[:, r] += past if math.isinf(past) else past * distinct**r
         return Expansion(result.head[places], result.rest[places])
-
-
-def _diverges(moment: Any) -> bool:
-    return isinstance(moment, float) and math.isinf(moment)

@@ -49,6 +49,16 @@ def _poisson(k: int, mean: float) -> float:
 
 
 @kernel
+def count_moments(loads: Floats, moments: Floats, rest: Floats) -> None:
+    """The binomial moments of the counts. moments[r - 2] is E[(X / mean) ** r] / r!, for each row or for all."""
+    for row in range(loads.size):
+        rest[row, 0], rest[row, 1] = 1.0, loads[row]
+        for r in range(2, rest.shape[1] if loads[row] else 0):
+            moment = moments[r - 2, min(row, moments.shape[1] - 1)]
+            rest[row, r] = moment if moment == math.inf else moment * loads[row] ** r
+
+
+@kernel
 def poisson_table(first: int, means: Floats, table: Floats) -> None:
     """table[i, k] = P(first + k events) at means[i] > 0."""
     for i in range(means.size):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mam.arrays import EPS, Floats
+from mam.arrays import EPS, Floats, filled
 
 _SPLITTER = 2.0**27 + 1
 
@@ -12,7 +12,8 @@ _SPLITTER = 2.0**27 + 1
 def _exact_product(left: Any, right: Any) -> tuple[Any, Any]:
     """The rounded product and what rounding took off it (Dekker, "A floating-point technique for extending the
     available precision")."""
-    left_high, right_high = (_SPLITTER * x - (_SPLITTER * x - x) for x in (left, right))
+    left_high = _SPLITTER * left - (_SPLITTER * left - left)
+    right_high = _SPLITTER * right - (_SPLITTER * right - right)
     left_low, right_low = left - left_high, right - right_high
     product = left * right
     return (
@@ -31,12 +32,14 @@ class Load:
         self._demand, self._supply, self._input_error = demand, supply, input_error
         (asked, asked_low), (offered, offered_low) = _product(demand), _product(supply)
         spare = (offered - asked) + (offered_low - asked_low)
-        self.slack: Floats = np.full(size, spare / offered)
-        self.surplus: Floats = np.full(size, spare / asked)
+        self._size, self._slack = size, spare / offered
+        self.slack: Floats = filled(size, self._slack)
+        self.surplus: Floats = filled(size, spare / asked)
 
     def unstable(self) -> dict[int, str]:
         # A load such as 0.1 x 10 is meant to be 1, on whichever side of it rounding puts the factors.
-        return {int(place): self._reason(place) for place in np.flatnonzero(self.slack <= EPS + self._input_error)}
+        places = (self.slack <= EPS + self._input_error).nonzero()[0]
+        return {place: self._reason(place) for place in places.tolist()}
 
     def _reason(self, place: Any) -> str:
         demand, supply = (
@@ -50,7 +53,7 @@ class Load:
     def error(self) -> Floats:
         """The relative error that the slack passes on to the mean."""
         # The last term allows for the rounding of decimal inputs, short of failing a solve for exact ones.
-        return np.asarray(self._input_error / self.slack + np.minimum(EPS / self.slack, 2e-10))
+        return filled(self._size, (self._input_error + np.minimum(EPS, 2e-10 * self._slack)) / self._slack)
 
 
 def _product(factors: dict[str, Any]) -> tuple[Any, Any]:

@@ -60,7 +60,7 @@ class TwoStageResult(EmbeddedResult):
     @property
     def _present(self) -> Series:
         idle, regular, fast = self._by_mode
-        return _with_idle(idle, regular + fast)
+        return (regular + fast).preceded(idle)
 
     @property
     def _waiting(self) -> Series:
@@ -96,16 +96,13 @@ class TwoStageResult(EmbeddedResult):
         found = self._visits[0].head(steps.shape[1]).copy()
         found[:, 0] = passages(steps, chain.first)[:, 0] + absent
         with np.errstate(divide="ignore", over="ignore"):
-            regular = _with_idle(idle + absent, finite(busy)), finite(found), steps.sum(axis=1) * gap / switches
+            regular = finite(busy).preceded(idle + absent), finite(found), steps.sum(axis=1) * gap / switches
         # A switch may be too rare for a double, so the fast stage is taken per switch.
         visits = chain.second_phase_visits(points.floats(1))
-        fast = _with_idle(*self._fast(visits, points.floats(1))), unit(points.size) + visits, (1 + visits.total()) * gap
+        fast_idle, fast_busy = self._fast(visits, points.floats(1))
+        fast = fast_busy.preceded(fast_idle), unit(points.size) + visits, (1 + visits.total()) * gap
         stages = {"regular": regular, "fast": fast}
         return {name: Stage(*(shown(part, points.single) for part in parts)) for name, parts in stages.items()}
-
-
-def _with_idle(idle: Floats, busy: Series) -> Series:
-    return finite(idle[:, None]) + busy.shifted(1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,7 +9,7 @@ import numpy as np
 from chains.parameters import unknown_name
 from chains.results.metrics import look_up
 from chains.results.named import MissingMeasureError as MissingMeasureError
-from mam.arrays import Floats, Ints
+from mam.arrays import Floats, Ints, filled
 from mam.results import table
 from mam.scalar.series import Series, SeriesDistribution
 
@@ -21,10 +21,10 @@ class Points(NamedTuple):
     single: bool = False
 
     def floats(self, value: Any) -> Floats:
-        return np.full(self.size, value, dtype=float)
+        return filled(self.size, value)
 
     def ints(self, value: Any) -> Ints:
-        return np.full(self.size, value, dtype=np.int64)
+        return filled(self.size, value, np.int64)
 
 
 ONE = Points(1, single=True)

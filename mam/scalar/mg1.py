@@ -42,7 +42,7 @@ class ScalarMG1(ScalarChain):
         return -self.slack
 
     def visits(self) -> Visits:
-        return (unit(self.step.rows) + visits_until_zero(self.boundary, self.step, self.slack).shifted(1),)
+        return (visits_until_zero(self.boundary, self.step, self.slack).preceded(1.0),)
 
     def residual(self, visits: Visits) -> Floats:
         return _imbalance(visits[0], self.boundary + visits[0].shifted(-1) * self.step, _CHECKED_LEVELS)

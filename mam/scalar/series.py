@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mam.arrays import Floats, Ints
+from mam.arrays import Floats, Ints, filled
 from mam.discrete import DiscreteDistribution
 from mam.errors import LimitError
 from mam.scalar import series_kernels as kernels
@@ -73,8 +73,8 @@ class Series:
 
     def cut(self, length: int, order: int) -> Expansion:
         """As `expand`, with exactly the orders asked for."""
-        head, rest = self.expand(length, order)
-        return Expansion(head, rest[:, : order + 1])
+        known = self.expand(length, order)
+        return known if known.rest.shape[1] == order + 1 else Expansion(known.head, known.rest[:, : order + 1])
 
     def head(self, length: int) -> Floats:
         return self.expand(length, 0).head
@@ -124,8 +124,19 @@ class Series:
         """x[k - steps]. Negative steps drop the first entries."""
 
         def expand(length: int, order: int) -> Expansion:
-            offset = np.zeros(self.rows, dtype=np.int64) - steps
-            return moved(self.expand(length + max(0, int(offset.max())), order), offset, length, order)
+            offset = filled(self.rows, -steps, np.int64)
+            dropped = offset.item() if self.rows == 1 else int(offset.max())
+            return moved(self.expand(length + max(0, dropped), order), offset, length, order)
+
+        return Series(self.rows, expand)
+
+    def preceded(self, first: Floats | float) -> "Series":
+        """`first`, x[0], x[1], ..."""
+
+        def expand(length: int, order: int) -> Expansion:
+            result = moved(self.expand(length, order), filled(self.rows, -1, np.int64), length, order)
+            (result.head if length else result.rest)[:, 0] += first
+            return result
 
         return Series(self.rows, expand)
 
@@ -173,21 +184,34 @@ class Series:
 
         return Series(self.rows, expand)
 
-    def taken(self, rows: Ints) -> "Series":
-        """These rows, in this order."""
-        return Series(len(rows), lambda *size: Expansion(*(part[rows] for part in self.expand(*size))))
-
-    def pooled(self, rows: int) -> "Series":
-        """The sum of each run of neighbouring rows, which leaves `rows` of them. Terms may have either sign."""
+    def mixed(self, places: Ints, other: "Series", other_places: Ints, terms: int) -> "Series":
+        """Each series is made of runs of `terms` rows. Row i is the sum of the convolutions, term by term, of the runs
+        places[i] and other_places[i]. The terms of `other` may have either sign."""
 
         def expand(length: int, order: int) -> Expansion:
-            check_batch(rows, self.rows // rows * (length + order + 1))
-            with np.errstate(invalid="ignore"):
-                parts = self.expand(length, order)
-                head, rest = (part.reshape(rows, self.rows // rows, part.shape[1]).sum(axis=1) for part in parts)
+            check_batch(len(places), max(self.rows, other.rows) * (length + order + 1) / len(places) / 4)
+            left, right = self.expand(length, order), other.expand(length, order)
+            head, rest = blank(len(places), length, order)
+            kernels.mix(*left, places, *right, other_places, terms, head, rest)
             return Expansion(np.maximum(head, 0.0), np.where(np.isfinite(rest), np.maximum(rest, 0.0), np.inf))
 
-        return Series(rows, expand)
+        return Series(len(places), expand)
+
+
+class Repeated(Series):
+    """The rows of `distinct` at `places`. A grid repeats most rows many times, and they are worked out once."""
+
+    def __init__(self, distinct: Series, places: Ints) -> None:
+        self._distinct, self._places = distinct, places
+        super().__init__(len(places), lambda *size: Expansion(*(part[places] for part in distinct.expand(*size))))
+
+    def __mul__(self, other: Series) -> Series:
+        if isinstance(other, Repeated) and np.array_equal(self._places, other._places):
+            return Repeated(self._distinct * other._distinct, self._places)
+        return super().__mul__(other)
+
+    def tails(self) -> Series:
+        return Repeated(self._distinct.tails(), self._places)
 
 
 def finite(values: Floats) -> Series:

@@ -71,13 +71,30 @@ def _add_overhang(left: Floats, right: Floats, moments: Floats, total: Floats, w
     moments[:] = work[left.size : left.size + total.size]
 
 
+@kernel
+def _mirror(values: Floats, band: int, mirrored: Floats) -> None:
+    """values[:band] backwards, between three zeros on each side."""
+    for k in range(3):
+        mirrored[k] = mirrored[band + 3 + k] = 0.0
+    for k in range(band):
+        mirrored[3 + k] = values[band - 1 - k]
+
+
 @summing_kernel
-def _dot(left: Floats, left_start: int, right: Floats, right_start: int, count: int) -> float:
-    total = 0.0
-    i, j = np.uint64(left_start), np.uint64(right_start)
-    for k in range(np.uint64(max(count, 0))):
-        total += left[i + k] * right[j + k]
-    return total
+def _four_sums(
+    values: Floats, first: int, stop: int, mirrored: Floats, band: int, n: int
+) -> tuple[float, float, float, float]:
+    """Entries n to n + 3 of the convolution of values[first:stop] with what was mirrored. Four at once share their
+    loads, and hide the wait for each other's sums."""
+    a = b = c = d = 0.0
+    i, j, one, two, three = np.uint64(first), np.uint64(band - 1 - n + first), np.uint64(1), np.uint64(2), np.uint64(3)
+    for k in range(np.uint64(max(stop - first, 0))):
+        value = values[i + k]
+        a += value * mirrored[j + k + three]
+        b += value * mirrored[j + k + two]
+        c += value * mirrored[j + k + one]
+        d += value * mirrored[j + k]
+    return a, b, c, d
 
 
 @kernel
@@ -88,17 +105,17 @@ def _convolve_heads(left: Floats, right: Floats, head: Floats, mirrored: Floats)
         left_start += 1
     while right_start < right_end and right[right_start] == 0:
         right_start += 1
-    for k in range(right_end):
-        mirrored[k] = right[right_end - 1 - k]
-    for n in range(left_start + right_start, min(head.size, left_end + right_end - 1)):
-        first = max(left_start, n - right_end + 1)
-        value = _dot(left, first, mirrored, right_end - 1 - n + first, min(left_end, n - right_start + 1) - first)
-        head[n] = value if abs(value) > TINY else 0.0
+    _mirror(right, right_end, mirrored)
+    for n in range(left_start + right_start, min(head.size, left_end + right_end - 1), 4):
+        first, stop = max(left_start, n - right_end + 1), min(left_end, n + 4 - right_start)
+        sums = _four_sums(left, first, stop, mirrored, right_end, n)
+        for k in range(min(4, head.size - n)):
+            head[n + k] = sums[k] if abs(sums[k]) > TINY else 0.0
 
 
 @kernel
 def convolve(left: Floats, left_rest: Floats, right: Floats, right_rest: Floats, head: Floats, rest: Floats) -> None:
-    work = np.empty(head.shape[1] + rest.shape[1])
+    work = np.empty(head.shape[1] + rest.shape[1] + 6)
     moments = np.empty(rest.shape[1])
     for row in range(head.shape[0]):
         _convolve_heads(left[row], right[row], head[row], work)
@@ -106,6 +123,57 @@ def convolve(left: Floats, left_rest: Floats, right: Floats, right_rest: Floats,
             moments[r] = right_rest[row, r]
         _add_overhang(left[row], right[row], moments, rest[row], work)
         _add_product(left_rest[row], moments, rest[row])
+
+
+@summing_kernel
+def mix(
+    left: Floats,
+    left_rest: Floats,
+    places: Ints,
+    right: Floats,
+    right_rest: Floats,
+    right_places: Ints,
+    terms: int,
+    head: Floats,
+    rest: Floats,
+) -> None:
+    length, orders, runs = head.shape[1], rest.shape[1], len(right) // terms
+    # With the terms of each entry side by side, a sum over entries and terms is one long dot product.
+    weights, widths = np.empty((runs, length * terms)), np.zeros(runs, dtype=np.int64)
+    far = np.empty((runs, orders, terms))
+    for row in range(len(right)):
+        for r in range(orders):
+            far[row // terms, r, row % terms] = right_rest[row, r]
+        widths[row // terms] = max(widths[row // terms], _width(right[row]))
+        for j in range(length):
+            weights[row // terms, j * terms + row % terms] = right[row, j]
+    # Entry j of `mirrored` is that of a left row at `length` - 1 - j, and of `beyond` its rest from `length` - j on.
+    mirrored, beyond, whole = np.empty(length * terms), np.empty((orders, length * terms)), np.empty((orders, terms))
+    for row in range(len(head)):
+        if row == 0 or places[row] != places[row - 1]:
+            for term in range(terms):
+                for r in range(orders):
+                    whole[r, term] = left_rest[places[row] * terms + term, r]
+                for j in range(length):
+                    mirrored[j * terms + term] = value = left[places[row] * terms + term, length - 1 - j]
+                    for r in range(orders - 1, -1, -1):
+                        beyond[r, j * terms + term] = whole[r, term]
+                        whole[r, term] += whole[r - 1, term] if r else value
+        run = right_places[row]
+        for n in range(length):
+            total, start = 0.0, np.uint64((length - 1 - n) * terms)
+            for k in range(np.uint64(min(widths[run], n + 1) * terms)):
+                total += weights[run, k] * mirrored[start + k]
+            head[row, n] = total
+        for r in range(orders):
+            total = 0.0
+            for k in range(np.uint64(widths[run] * terms)):
+                total += weights[run, k] * beyond[r, k] if weights[run, k] != 0 else 0.0
+            for i in range(r + 1):
+                for k in range(np.uint64(terms)):
+                    one, other = far[run, i, k], whole[r - i, k]
+                    total += one * other if (one != 0) & (other != 0) else 0.0
+            rest[row, r] = total
 
 
 @kernel
@@ -120,17 +188,20 @@ def renew(
     rest: Floats,
 ) -> None:
     """Solve y = source + feedback * y, given diagonal = 1 - feedback[0] and slack = 1 - sum(feedback)."""
-    work = np.empty(head.shape[1] + rest.shape[1])
+    work = np.empty(head.shape[1] + rest.shape[1] + 6)
     moments = np.empty(rest.shape[1])
     for row in range(head.shape[0]):
         values = head[row]
         band = _width(feedback[row])
-        for k in range(band):
-            work[k] = feedback[row, band - 1 - k]
-        for n in range(values.size):
-            first = max(0, n - band + 1)
-            value = (source[row, n] + _dot(values, first, work, band - 1 - n + first, n - first)) / diagonal[row]
-            values[n] = value if abs(value) > TINY else 0.0
+        _mirror(feedback[row], band, work)
+        near, nearer, nearest = work[max(band - 1, 0)], work[band], work[band + 1]
+        for n in range(0, values.size, 4):
+            sums = _four_sums(values, max(0, n - band + 1), n, work, band, n)
+            older = old = value = 0.0
+            for k in range(min(4, values.size - n)):
+                inflow = source[row, n + k] + sums[k] + near * older + nearer * old + nearest * value
+                older, old, value = old, value, inflow / diagonal[row]
+                values[n + k] = value = value if abs(value) > TINY else 0.0
         for r in range(moments.size):
             moments[r] = feedback_rest[row, r]
         _add_overhang(values, feedback[row], moments, rest[row], work)
@@ -158,8 +229,9 @@ def move(values: Floats, values_rest: Floats, offset: Ints, head: Floats, rest: 
     moments = np.empty(rest.shape[1])
     binomials = np.empty(rest.shape[1])
     for row in range(head.shape[0]):
-        for k in range(max(0, -offset[row]), length):
-            head[row, k] = values[row, k + offset[row]]
+        target, source = np.uint64(max(0, -offset[row])), np.uint64(max(0, offset[row]))
+        for k in range(np.uint64(max(length + min(0, offset[row]), 0))):
+            head[row, target + k] = values[row, source + k]
         for r in range(moments.size):
             moments[r] = values_rest[row, r]
         _fold(values[row], max(0, length + offset[row]), moments)
@@ -176,7 +248,7 @@ def compound(
 ) -> None:
     """The sum of a random count of terms, each 1 + extra, by Horner's rule from the last count down."""
     length, orders = head.shape[1], rest.shape[1]
-    work = np.empty(length + orders)
+    work = np.empty(length + orders + 6)
     previous, previous_rest = np.empty(length), np.empty(orders)
     moments, edge = np.empty(orders), np.empty(orders)
     for row in range(head.shape[0]):

@@ -49,11 +49,13 @@ class FirstJobs:
             self._nodes, self._first_node, self._shares = _coarser_nodes(sums.times)
         else:
             self._nodes, self._first_node, self._shares = sums.times, np.arange(count), np.ones((count, 1))
-        check_batch(self._points, 8 * len(self._nodes))
-        _, self._distinct, places = np.unique(looks.trip.most + 1j * kinds, return_index=True, return_inverse=True)
-        self._rows = (places[:, None] * len(self._nodes) + np.arange(len(self._nodes))).ravel()
+        distinct_loads, self._load_places = np.unique(loads, return_inverse=True)
+        _, self._distinct, self._places = np.unique(
+            looks.trip.most + 1j * kinds, return_index=True, return_inverse=True
+        )
+        check_batch(self._points, 2 * len(self._nodes) * (len(distinct_loads) + len(self._distinct)) / self._points)
         self._known: dict[tuple[int, int], tuple[Floats, Floats]] = {}
-        self._batches = Deterministic(1)._counts(np.outer(loads, self._nodes).ravel())
+        self._batches = Deterministic(1)._counts(np.outer(distinct_loads, self._nodes).ravel())
         self._behind, self._as_next, self._as_last = map(self._part, range(3))
         self._arrivals = in_jobs(self._batches)
         self._next_starts = self._summed(self._arrivals, self._as_next)
@@ -73,7 +75,7 @@ class FirstJobs:
         return until_ends - self._summed(elapsed, self._behind + self._as_last)
 
     def _summed(self, arrivals: Series, jobs: Series) -> Series:
-        return (arrivals * jobs).pooled(self._points)
+        return arrivals.mixed(self._load_places, jobs, self._places, len(self._nodes))
 
     def _part(self, part: int) -> Series:
         def expand(length: int, order: int) -> Expansion:
@@ -83,7 +85,7 @@ class FirstJobs:
             listed = finite(head[part]).cut(length, order)
             return Expansion(listed.head, listed.rest + rest[part])
 
-        return Series(len(self._distinct) * len(self._nodes), expand).taken(self._rows)
+        return Series(len(self._distinct) * len(self._nodes), expand)
 
     def _queued(self, length: int, order: int) -> tuple[Floats, Floats]:
         gains, most, nodes = self._looks.gains, self._looks.trip.most, len(self._nodes)
