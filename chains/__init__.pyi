@@ -15,6 +15,8 @@ from .distributions import Weibull as Weibull
 from .distributions.arrivals import BMAP as BMAP
 from .distributions.arrivals import MAP as MAP
 from .distributions.arrivals import MMPP as MMPP
+from .distributions.fitting import fit_moments as fit_moments
+from .distributions.fitting import fit_samples as fit_samples
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InvalidModelError as InvalidModelError
 from .errors import LimitError as LimitError
@@ -30,4 +32,7 @@ from .policies.workload_policy import WorkloadPolicy as WorkloadPolicy
 from .rules.events import Rate as Rate
 from .rules.events import Timer as Timer
 from .simulation import simulate as simulate
+from .studies.derivatives import sensitivity as sensitivity
+from .studies.front import tradeoff as tradeoff
+from .studies.optimum import optimize as optimize
 from .sweeps.run import sweep as sweep

@@ -115,6 +115,13 @@ class Grid:
         if self.size > MAX_POINTS:
             raise LimitError(f"the grid has {self.size:,} points; the limit is {MAX_POINTS:,}.")
 
+    @classmethod
+    def listing(cls, points: Chunk) -> Self:
+        grid = cls.__new__(cls)
+        grid.full, grid.columns, grid._shape = False, points, [len(column) for column in points.values()]
+        grid.size = grid._shape[0]
+        return grid
+
     def chunk(self, rows: Ints) -> Chunk:
         """The points at these rows of the table."""
         places = np.unravel_index(rows, self._shape) if self.full else [rows] * len(self._shape)

@@ -1,11 +1,12 @@
 """A model, its points and its metrics, all checked before any work starts."""
 
 import contextlib
+import copy
 import inspect
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -44,7 +45,18 @@ class Study:
             raise InvalidModelError(f"the parameter {name!r} has the name of a column of results; rename it.")
         _check_metrics(self.metrics, itertools.chain(samples[:2], self._candidates()))
         self.solver = Solver(model, self.metrics)
-        self.chunk_size = self._chunk_size(samples)
+        if isinstance(model, Model):
+            self.batched = all(self.grid.columns.keys() & array_checks(each).keys() for each in samples)
+        else:
+            self.batched = all(each._array_fields() for each in samples)
+        self.chunk_size = self._chunk_size()
+
+    def at(self, points: Chunk) -> Self:
+        """The same study at other values of its parameters, whose `choices` must be the same."""
+        moved = copy.copy(self)
+        moved.grid = Grid.listing(points)
+        moved.chunk_size = moved._chunk_size()
+        return moved
 
     def starts(self, first: int = 0) -> range:
         """The first row of each chunk."""
@@ -80,15 +92,12 @@ class Study:
         first, *others = (model._headline() for model in samples)
         return tuple(metric for metric in first if all(metric in each for each in others))
 
-    def _chunk_size(self, samples: list[Model[Any]]) -> int:
+    def _chunk_size(self) -> int:
         """Large enough that Python's share of the time is small, and small enough to share out and to save often."""
-        size, names = self.grid.size, self.grid.columns.keys()
-        if not isinstance(self.source, Model):
-            if all(model._array_fields() for model in samples):
-                return min(2 * math.isqrt(size), 512)
-        elif all(names & array_checks(model).keys() for model in samples):
-            return min(20 * math.isqrt(size), 16384)
-        return min(size // 256 + 1, 16)
+        size = self.grid.size
+        if not self.batched:
+            return min(size // 256 + 1, 16)
+        return min(20 * math.isqrt(size), 16384) if isinstance(self.source, Model) else min(2 * math.isqrt(size), 512)
 
 
 def _checked_choices(model: Model[Any], name: str, column: Column) -> tuple[Any, ...] | None:

@@ -1,0 +1,1 @@
+"""Questions that take many solves: the best parameters, trade-offs and derivatives."""
