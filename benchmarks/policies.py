@@ -113,7 +113,8 @@ _MODELS = {
 def _program(policy: str, load: float, threshold: int) -> str:
     measure = "workload" if policy == "WorkloadPolicy" else "number"
     model = _MODELS[policy].format(load=load, threshold=threshold)
-    return f"from chains import Erlang, Exponential, {policy}\nx = {model}.solve().{measure}\nx.mean, x.sf(20), x.ppf(0.99)"
+    imports = f"from chains import Erlang, Exponential, {policy}"
+    return f"{imports}\nx = {model}.solve().{measure}\nx.mean, x.sf(20), x.ppf(0.99)"
 
 
 def growth() -> None:

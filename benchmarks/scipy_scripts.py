@@ -1,7 +1,7 @@
 """What one would write with SciPy alone: build a truncated matrix, and call `spsolve`.
 
 Each script cuts its matrix where the load allows, for answers within 1e-9, and returns the mean, the chance to exceed
-20 and, for a number of customers, the 99% quantile. Services are Erlang-2 and setups exponential, unless said otherwise.
+20 and, for a number of customers, the 99% quantile. Services are Erlang-2 and setups exponential by default.
 """
 
 import math

@@ -58,7 +58,7 @@ class TwoStageResult(EmbeddedResult):
         return regular_idle + fast_idle, finite(regular), fast
 
     @property
-    def _present(self) -> Series:
+    def _present(self) -> Any:
         idle, regular, fast = self._by_mode
         return (regular + fast).preceded(idle)
 

@@ -18,7 +18,7 @@ def promised(model):
 
 
 @pytest.mark.parametrize("first", range(0, 200, 50))
-@pytest.mark.parametrize("policy", [policy for policy in POLICIES if hasattr(chains, policy)])
+@pytest.mark.parametrize("policy", POLICIES)
 def test_chain_meets_formula(policy, first):
     for seed in range(first, first + 50):
         model = random_model(policy, seed)
