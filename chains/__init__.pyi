@@ -31,6 +31,7 @@ from .policies.two_stage import TwoStage as TwoStage
 from .policies.workload_policy import WorkloadPolicy as WorkloadPolicy
 from .rules.events import Rate as Rate
 from .rules.events import Timer as Timer
+from .rules.model import Rules as Rules
 from .simulation import simulate as simulate
 from .studies.derivatives import sensitivity as sensitivity
 from .studies.front import tradeoff as tradeoff
