@@ -20,6 +20,8 @@ def check_entries(count: float, subject: str) -> None:
 
 def as_list(values: Any, name: str, things: str = "blocks") -> Any:
     """Anything that lists `things`, as a sequence that is not empty."""
+    if isinstance(values, list) and values:
+        return values
     if isinstance(values, str | Mapping) or hasattr(values, "toarray") or not np.iterable(values):
         raise InvalidModelError(f"{name} must be a list of {things}; got {values!r:.80}.")
     listed = values if isinstance(values, list | tuple | np.ndarray) else list(values)

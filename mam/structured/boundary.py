@@ -43,11 +43,11 @@ class Boundary:
         return np.array([self.starts, self.sizes, self.widths, self.firsts])
 
     def level_of_states(self) -> Ints:
-        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+        return np.arange(len(self.offsets) - 1).repeat(self.offsets[1:] - self.offsets[:-1])
 
     def locate(self, state: int) -> tuple[int, int]:
         """The level and phase of a state."""
-        level = int(np.searchsorted(self.offsets, state, side="right")) - 1
+        level = int(self.offsets.searchsorted(state, side="right")) - 1
         return level, int(state - self.offsets[level])
 
     def strip(self, level: int) -> Floats:

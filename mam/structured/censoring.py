@@ -181,7 +181,7 @@ def censor(boundary: Boundary, mirrored: bool, passage: Floats, times: Floats) -
     _unshare(boundary.data, boundary.starts, ends, work)
     layout[0] = ends - lengths
     link = (times.T if mirrored else times) @ boundary.strip(levels)
-    order = np.argsort(-reach[:levels], kind="stable")
+    order = (-reach[:levels]).argsort(kind="stable")
     anchor, rival = _eliminate(work, layout, offsets, reach, order, mirrored, passage, link, np.zeros(offsets[-1]))
     if rival >= 0:
         raise InvalidModelError(

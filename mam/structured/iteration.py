@@ -5,6 +5,7 @@ Latouche). Imposing what recurrence implies, that G is stochastic or that flows 
 error that decays slowly in heavy load.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -111,7 +112,7 @@ class Equation:
         scaled, exits = np.array(solution, order="C"), np.empty(self.size)
         _balance_flows(scaled, self._single, self._jumps, exits)
         step = self._finish(fold(self.blocks, scaled), exits)
-        return step if np.isfinite(step.sojourn).all() else self.plain(solution)
+        return step if math.isfinite(step.sojourn.sum()) else self.plain(solution)
 
     def shifted(self, solution: Floats) -> Step:
         """A plain step toward R in a recurrent chain, with the root at 1 moved to infinity (He, Meini and Rhee)."""
@@ -121,8 +122,19 @@ class Equation:
         return self._finish(folded, self._jumps[0] - (folded[1] @ solution).sum(axis=0))
 
 
+@kernel
+def _largest_change(old: Floats, new: Floats) -> float:
+    largest = 0.0
+    for i in range(len(new)):
+        change = abs(new[i] - old[i]) / (abs(new[i]) + TINY / EPS)
+        if change > largest or change != change:
+            largest = change
+    return largest
+
+
 def relative_change(old: Floats, new: Floats) -> float:
-    return float((np.abs(new - old) / (np.abs(new) + TINY / EPS)).max())
+    """The largest over all entries; NaN if any is not finite."""
+    return _largest_change(old.ravel(), new.ravel())
 
 
 def iterate(advance: Callable[[Floats], Step], solution: Floats, most_steps: int, noise: float = 1e-13) -> Solved:
@@ -136,6 +148,6 @@ def iterate(advance: Callable[[Floats], Step], solution: Floats, most_steps: int
                 rate = change / previous
             if change <= 4 * EPS or previous <= change <= noise:
                 return Solved(step.sojourn, steps, max(change, 4 * EPS) / (1 - rate))
-            if np.isnan(change):
+            if math.isnan(change):
                 raise ConvergenceError(f"the iteration broke down in step {steps}.")
     raise ConvergenceError(f"the iteration still changed an entry by {change:.1e} of itself in step {most_steps:,}.")

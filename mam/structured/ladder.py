@@ -58,7 +58,7 @@ class Ladder:
         result = np.zeros(ascents.shape)
         closed = np.zeros(len(ascents), bool)
         for members, weights, drift, _ in self._repeating.classes:
-            own = np.ix_(members, members)
+            own = np.s_[:, :] if len(members) == len(closed) else np.ix_(members, members)
             closed[members] = True
             if weights.min() < _LEAST_WEIGHT:
                 result[own] = self._plain_inverse(ascents[own], diagonal[members])

@@ -29,15 +29,15 @@ class Profile:
 
     def vectors(self, levels: Ints) -> Floats:
         """A row for each level, padded with zeros to the longest."""
-        inside = levels < self.levels
+        (inside,) = (levels < self.levels).nonzero()
         starts, ends = self.offsets[levels[inside]], self.offsets[levels[inside] + 1]
         beyond = self.tail.size if self.tail else self.offsets[-1] - self.offsets[-2]
-        width = int((ends - starts).max(initial=0 if inside.all() and len(levels) else beyond))
+        width = int((ends - starts).max(initial=0 if len(inside) == len(levels) > 0 else beyond))
         check_entries(len(levels) * width, "the vectors of these levels")
         result, places = np.zeros((len(levels), width)), starts[:, None] + np.arange(width)
+        if self.tail and len(inside) < len(levels):
+            result[:, : self.tail.size] = self.tail.vectors(np.maximum(levels - self.levels, 0))
         result[inside] = np.where(places < ends[:, None], self.head.take(places, mode="clip"), 0.0)
-        if self.tail and not inside.all():
-            result[~inside, : self.tail.size] = self.tail.vectors(levels[~inside] - self.levels)
         return result
 
     def table(self, length: int) -> tuple[Floats, Floats]:
@@ -47,7 +47,7 @@ class Profile:
         return pmf[:length], pmf[::-1].cumsum()[::-1][1 : length + 1]
 
     def binomial_moments(self, order: int) -> Floats:
-        levels = np.flatnonzero(self.masses)
+        (levels,) = self.masses.nonzero()
         with np.errstate(over="ignore"):
             moments = np.array([each @ self.masses[levels] for each in binomials(levels.astype(float), order)])
             return moments + self.tail.moments(order, self.levels).sum(axis=1) if self.tail else moments
@@ -155,6 +155,17 @@ class LevelDistribution(DiscreteDistribution):
         return low + bisect_left(range(low, high), True, key=reached)
 
 
+def _check_levels(k: ArrayLike) -> Ints:
+    if isinstance(k, range):
+        check_entries((k.stop - k.start) / k.step, "the vectors of these levels")
+        if 0 <= min(k.start, k.stop) <= max(k.start, k.stop) <= _FARTHEST:
+            return np.arange(k.start, k.stop, k.step, dtype=np.int64)
+    levels = as_floats(k, "k")
+    if not (whole := (levels >= 0) & (levels == np.floor(levels)) & (levels < np.inf)).all():
+        raise InvalidModelError(f"a level must be a whole number, 0 or more; got {levels[~whole][0]:g}.")
+    return np.asarray(np.minimum(levels, _FARTHEST), np.int64)
+
+
 class LevelProbabilities:
     """A stationary distribution. `level` is the distribution of the level, and `vector(k)` is level k by phase.
 
@@ -170,14 +181,8 @@ class LevelProbabilities:
 
         An array or range of levels gives a row for each, padded with zeros if their sizes differ.
         """
-        if isinstance(k, range):
-            check_entries((k.stop - k.start) / k.step, "the vectors of these levels")
-            k = np.arange(k.start, k.stop, k.step)
-        levels = as_floats(k, "k")
-        if not (whole := (levels >= 0) & (levels == np.floor(levels)) & (levels < np.inf)).all():
-            raise InvalidModelError(f"a level must be a whole number, 0 or more; got {levels[~whole][0]:g}.")
-        flat = np.minimum(levels.ravel(), _FARTHEST).astype(np.int64)
-        rows = self._source(int(flat.max(initial=0)) + 1, 0).vectors(flat)
+        levels = _check_levels(k)
+        rows = self._source(int(levels.max(initial=0)) + 1, 0).vectors(levels.ravel())
         return rows.reshape(*levels.shape, rows.shape[1])
 
     def phase_moments(self, order: int, origin: int = 0) -> Floats:

@@ -22,74 +22,96 @@ _MOST_STEPS = 1100
 
 
 @summing_kernel
-def _landing(moves: Floats, sums: Floats, bounds: Floats) -> None:
-    """Sum the rows of the down and up blocks, and bound each column of the down block with its rows scaled to 1."""
-    size = len(moves)
+def _landing(down: Floats, sums: Floats, bounds: Floats) -> None:
+    """Sum the rows of the down block, and bound each of its columns with the rows scaled to 1."""
+    size = len(sums)
     for j in range(size):
         bounds[0, j], bounds[1, j] = 1.0, 0.0
     for i in range(size):
-        down = up = 0.0
+        total = 0.0
         for j in range(size):
-            down += moves[i, j]
-            up += moves[i, size + j]
-        sums[0, i], sums[1, i] = down, up
-        if down > 0:
-            scale = 1.0 / down
+            down[i, j] = 0.0 if down[i, j] < TINY else down[i, j]
+            total += down[i, j]
+        sums[i] = total
+        if total > 0:
+            scale = 1.0 / total
             for j in range(size):
-                share = moves[i, j] * scale
+                share = down[i, j] * scale
                 bounds[0, j] = share if share < bounds[0, j] else bounds[0, j]
                 bounds[1, j] = share if share > bounds[1, j] else bounds[1, j]
 
 
 @summing_kernel
-def _reduce(blocks: Floats, recurrent: bool, returns: Floats) -> int:
-    """Fill `returns` with the sojourn matrix. Gives the number of steps, or -1 on failure."""
+def _reduce(blocks: Floats, recurrent: bool, returns: Floats, work: Floats) -> int:
+    """Fill `returns` with the sojourn matrix. Gives the number of steps, or -1 on failure.
+
+    `moves` holds the down block over the up block; `then_down` and `then_up` hold each of them followed by one more
+    move. The test for the end needs only the row sums of the new up block, so the last step leaves out `then_up`.
+    """
     size = blocks.shape[1]
-    local, times, exits = np.empty((size, size)), np.empty((size, size)), np.empty(size)
-    moves, passed = np.empty((size, 2 * size)), np.empty((size, 2 * size))
-    after_down, after_up = np.empty((size, 2 * size)), np.empty((size, 2 * size))
-    sums, bounds, falls = np.empty((2, size)), np.empty((2, size)), np.empty(size)
+    moves, then_down, then_up = work[: 2 * size], work[2 * size : 4 * size], work[4 * size : 6 * size]
+    local, times, passed = work[6 * size : 7 * size], work[7 * size : 8 * size], work[8 * size :]
+    exits, falls, first_falls, rises = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    bounds = np.empty((2, size))
     for i in range(size):
+        rise = 0.0
         for j in range(size):
-            moves[i, j], moves[i, size + j] = blocks[0, i, j], blocks[2, i, j]
+            then_down[i, j], then_up[size + i, j] = blocks[0, i, j], blocks[2, i, j]
+            then_down[size + i, j] = then_up[i, j] = 0.0
             local[i, j] = returns[i, j] = blocks[1, i, j] if i != j else 0.0
+            rise += blocks[2, i, j]
+        rises[i] = rise
     quiet = 0
     for step in range(_MOST_STEPS):
-        _landing(moves, sums, bounds)
+        _landing(then_down, falls, bounds)
         doubts = away = 0
         for i in range(size):
-            falls[i] = falls[i] if step else sums[0, i]
-            exits[i], rise, total = sums[0, i] + sums[1, i], sums[1, i], falls[i]
-            if not exits[i] < np.inf:
+            rise = rises[i]
+            total = first_falls[i] = first_falls[i] if step else falls[i]
+            if not falls[i] + rise < np.inf:
                 return -1
             for j in range(size):
                 known = returns[i, j] + rise * bounds[0, j]
                 doubts += (rise * (bounds[1, j] - bounds[0, j]) > 2 * EPS * known) & (i != j)
                 total += returns[i, j]
-                times[i, j] = local[i, j]
             away += rise > EPS * total
         if (recurrent and not doubts) or (quiet >= 2 and not (recurrent and away)):
             for i in range(size):
-                exits[i] = falls[i] if recurrent else falls[i] + sums[1, i]
+                exits[i] = first_falls[i] if recurrent else first_falls[i] + rises[i]
                 for j in range(size):
-                    returns[i, j] += sums[1, i] * bounds[0, j] if recurrent else 0.0
+                    returns[i, j] += rises[i] * bounds[0, j] if recurrent else 0.0
             invert(returns, exits)
             for i in range(size):
                 if not returns[i, i] < np.inf:
                     return -1
             return step
+        if step:
+            multiply(passed, times, moves[size:], 0.0)
+            multiply(then_up, moves, passed, 0.0)
+        for i in range(size):
+            rise = 0.0
+            for j in range(size):
+                up = 0.0 if then_up[size + i, j] < TINY else then_up[size + i, j]
+                times[i, j] = local[i, j] = local[i, j] + then_up[i, j] + then_down[size + i, j]
+                moves[i, j], moves[size + i, j] = then_down[i, j], up
+                rise += up
+            rises[i], exits[i] = rise, rise + falls[i]
         invert(times, exits)
-        multiply(passed, times, moves, 0.0)
-        multiply(after_down, moves[:, :size], passed, 0.0)
-        multiply(after_up, moves[:, size:], passed, 0.0)
+        multiply(passed, times, moves[:size], 0.0)
+        multiply(then_down, moves, passed, 0.0)
+        for i in range(size):
+            total = 0.0
+            for j in range(size):
+                total += times[i, j] * rises[j]
+            exits[i] = total
         changes = 0
         for i in range(size):
+            rise = 0.0
             for j in range(size):
-                down, back, up = after_down[i, j], after_up[i, j], after_up[i, size + j]
-                local[i, j] += after_down[i, size + j] + back
-                returns[i, j] += back
-                changes += back > EPS * returns[i, j]
-                moves[i, j], moves[i, size + j] = 0.0 if down < TINY else down, 0.0 if up < TINY else up
+                rise += moves[size + i, j] * exits[j]
+                returns[i, j] += then_down[size + i, j]
+                changes += then_down[size + i, j] > EPS * returns[i, j]
+            rises[i] = 0.0 if rise < TINY else rise
         quiet = 0 if changes else quiet + 1
     return -1
 
@@ -118,7 +140,8 @@ def cyclic_reduction(blocks: Floats, mirrored: bool, recurrent: bool) -> tuple[F
     size = blocks.shape[1]
     grouped = blocks if len(blocks) == 3 and not mirrored else _regroup(blocks, mirrored)
     times = np.empty(grouped.shape[1:])
-    steps = _reduce(grouped, recurrent, times)
+    # One large array from NumPy takes far fewer page faults than several from Numba.
+    steps = _reduce(grouped, recurrent, times, np.empty((9 * len(times), len(times))))
     if steps < 0:
         raise ConvergenceError(
             "cyclic reduction broke down: from some phase the level can neither rise nor fall for good, or the time it "

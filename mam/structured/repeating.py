@@ -41,7 +41,7 @@ class Repeating:
     """Blocks of which the k-th moves the level by k - 1, or if `mirrored` by 1 - k. Their diagonal is set to zero."""
 
     def __init__(self, blocks: Floats, mirrored: bool) -> None:
-        if len(blocks) > 3:
+        if len(blocks) > 3 and not np.count_nonzero(blocks[-1]):
             blocks = blocks[: max(np.flatnonzero(blocks.any(axis=(1, 2))).max(initial=0) + 1, 3)]
         self.blocks, self.mirrored, self.size = blocks, mirrored, blocks.shape[1]
         blocks.reshape(len(blocks), -1)[1, :: self.size + 1] = 0.0

@@ -72,7 +72,7 @@ def _first_fault(values: Floats) -> int | None:
 def repeating_rows(stack: Floats, name: Callable[[int], str], whole: str) -> Rows:
     """Check each entry of the repeating blocks, and set their diagonal to zero."""
     diagonal = stack[1].diagonal().copy()
-    np.fill_diagonal(stack[1], np.where(np.isfinite(diagonal), 0.0, diagonal))
+    stack[1].flat[:: len(diagonal) + 1] = np.where(np.isfinite(diagonal), 0.0, diagonal)
     if (fault := _first_fault(stack)) is not None:
         k, i, j = map(int, np.unravel_index(fault, stack.shape))
         raise bad_entry(f"the entry in row {i}, column {j} of {name(k)}", stack[k, i, j])
@@ -112,7 +112,7 @@ def boundary_rows(
             within = sums[1:].sum(axis=0)
         leaving = np.concatenate([leaving, np.zeros(len(within))])[: count + len(within)]
         leaving[count:] += within
-        diagonal = np.concatenate([diagonal, np.tile(rows.diagonal, len(within) // size)])
+        diagonal = np.concatenate([diagonal, rows.diagonal[None].repeat(len(within) // size, axis=0).ravel()])
 
     def name_row(state: int) -> str:
         level, phase = boundary.locate(state) if state < count else divmod(state - count, int(boundary.sizes[-1]))

@@ -34,17 +34,16 @@ def _advance(levels: Floats, factors: Floats) -> None:
 def binomials(values: Floats, order: int) -> Iterator[Floats]:
     """C(value, r) for r from 0 to `order`."""
     result = np.ones(len(values))
-    for r in range(order + 1):
-        yield result
+    yield result
+    for r in range(order):
         result = result * np.maximum(values - r, 0.0) / (r + 1)
+        yield result
 
 
 def _product(left: Floats, right: Floats) -> Floats:
     """A product of a vector and a matrix, both non-negative, in which zero times an overflow is zero."""
-    if np.isfinite(left).all() and np.isfinite(right).all():
-        return left @ right
-    result: Floats = np.nansum(left[:, None] * right, axis=0)
-    return result
+    result = left @ right
+    return result if result.sum() < np.inf else np.asarray(np.nansum(left[:, None] * right, axis=0))
 
 
 class Tail:
@@ -60,10 +59,16 @@ class Tail:
         self._width = self._factors.shape[1]
         self._kept = np.empty((0, self.size))
         self._leaps: list[tuple[Floats, Floats]] = []
-        reach = ladder.total.sum(axis=1)
-        # What lies above the last level of a window, per unit of each entry; and what the inflow from a level on adds.
-        self._above = (ladder.climbs[::-1] @ reach).cumsum(axis=0).ravel()
-        self._inflow_mass = np.append((inflow @ reach)[::-1].cumsum()[::-1], 0.0)
+
+    @cached_property
+    def _above(self) -> Floats:
+        """What lies above the last level of a window, per unit of each entry."""
+        return np.asarray(self._ladder.climbs[::-1] @ self._ladder.total.sum(axis=1)).cumsum(axis=0).ravel()
+
+    @cached_property
+    def _inflow_mass(self) -> Floats:
+        """What the inflow from each level on adds to all levels."""
+        return np.append((self._inflow @ self._ladder.total.sum(axis=1))[::-1].cumsum()[::-1], 0.0)
 
     def _run(self, window: Floats, first: int, count: int) -> tuple[Floats, Floats]:
         """The vectors of `count` levels from `first` on, given the window before them; and the window at their end."""
@@ -141,11 +146,10 @@ class Tail:
     def vectors(self, levels: Ints) -> Floats:
         """A row for each of the levels."""
         near = levels < max(min(_MOST_KEPT // self.size, 64 * len(levels) + len(self._seeds)), _CHUNK, len(self._kept))
-        if (length := int(levels[near].max(initial=-1)) + 1) > len(self._kept):
+        if (length := int(levels.max(initial=-1, where=near)) + 1) > len(self._kept):
             self._kept = np.concatenate([vectors for vectors, _ in self._chunks(max(length, 2 * len(self._kept)))])
-        result = np.empty((len(levels), self.size))
-        result[near] = self._kept[levels[near]]
-        for place in np.flatnonzero(~near):
+        result = self._kept.take(levels, axis=0, mode="clip") if length else np.empty((len(levels), self.size))
+        for place in (~near).nonzero()[0]:
             result[place] = self.at(int(levels[place]))[0]
         return result
 
@@ -160,7 +164,8 @@ class Tail:
         """Row r is the sum of C(k, r) times the vector of level k, if the first repeating level is called `first`."""
         climbs, result = self._ladder.climbs, np.empty((order + 1, self.size))
         with np.errstate(over="ignore", invalid="ignore"):
-            spans = [np.tensordot(each, climbs, 1) for each in binomials(np.arange(1.0, len(climbs) + 1), order)]
+            heights = np.array(list(binomials(np.arange(1.0, len(climbs) + 1), order)))
+            spans = (heights @ climbs.reshape(len(climbs), -1)).reshape(-1, self.size, self.size)
             for r, weights in enumerate(binomials(first + np.arange(float(len(self._inflow))), order)):
                 flow = sum((_product(result[s], spans[r - s]) for s in range(r)), _product(weights, self._inflow))
                 result[r] = _product(flow, self._ladder.total)
