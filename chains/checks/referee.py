@@ -43,7 +43,8 @@ class Referee:
         self._confidence = 1 - FALSE_ALARM / rows
         self._duration = float(run.durations.sum())
         self._too_short = self._shortness()
-        self._rare_switches = "regular" in solved.modes and solved.switch_rate * self._duration < _FEWEST_SWITCHES
+        switching = hasattr(solved, "switch_rate") and "regular" in solved.modes
+        self._rare_switches = switching and solved.switch_rate * self._duration < _FEWEST_SWITCHES
         self._missed = self._unseen_tail()
         if self._rare_switches:
             self._missed += solved.modes.get("setup", 0.0) + solved.modes.get("fast", 0.0)

@@ -19,8 +19,8 @@ class Grouping:
     leave out the long ones.
     """
 
-    def __init__(self, customers: int, warm_up: int = 0) -> None:
-        self._target, self._warm_up = customers, warm_up
+    def __init__(self, customers: int, warm_up: int = 0, most_events: int = MAX_EVENTS) -> None:
+        self._target, self._warm_up, self._most_events = customers, warm_up, most_events
         self._state: int | None = None
         self._group = -1
         self._arrived = self._first = 0.0
@@ -59,8 +59,8 @@ class Grouping:
             )
         # With so few arrivals that their rate is a guess, this errs towards going on.
         per_customer = self._events / (self._arrived + 100)
-        if per_customer * self._target > MAX_EVENTS:
+        if per_customer * self._target > self._most_events:
             raise LimitError(
                 f"a customer takes {per_customer:,.0f} events or more (short vacations, or fast changes of phase), "
-                f"and a simulation is limited to {MAX_EVENTS:,} events. Pass a smaller customers=."
+                f"and a simulation is limited to {self._most_events:,} events. Pass a smaller customers=."
             )

@@ -28,6 +28,10 @@ def simulate(
     seed, customers = check_seed(seed), check_customers(customers)
     if not isinstance(confidence, numbers.Real) or not 0 < confidence < 1:
         raise InvalidModelError(f"confidence must lie between 0 and 1, as in 0.95; got {confidence!r}.")
+    if any(kind.__name__ == "Rules" for kind in type(model).__mro__):
+        from chains.simulation.rules import simulate_rules
+
+        return simulate_rules(model, seed, customers, float(confidence))
     return _simulate_policy(model, seed, customers, float(confidence))
 
 

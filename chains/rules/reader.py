@@ -1,0 +1,153 @@
+"""Calls of the user's rule function, checked."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from itertools import islice
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+from chains.distributions import Distribution
+from chains.distributions.fields import duration
+from chains.rules.events import Rate, Timer
+from chains.rules.far import Far
+from mam.errors import InvalidModelError, LimitError
+
+MAX_EVENTS = 100_000
+
+State = tuple[Any, ...]
+Outcomes = list[tuple[float, State]]
+
+
+class Offer(NamedTuple):
+    """What may happen in a state: (rate, target, name), and by timer its law's number and (probability, target)."""
+
+    rates: list[tuple[float, State, str | None]]
+    timers: dict[str, tuple[int, Outcomes]]
+
+
+def as_state(name: str, value: Any) -> State:
+    """A tuple whose first field is a whole number. A bare number is a state of one field."""
+    state = value if isinstance(value, tuple) else (value,)
+    try:
+        hash(value)
+    except TypeError:
+        raise InvalidModelError(f"{name} is {value!r:.80}; a state must be hashable, like a tuple of names.") from None
+    number = state[0] if state else None
+    if (type(number) is int or isinstance(number, Far)) and number >= 0:
+        return state
+    if isinstance(number, Integral) and int(number) >= 0:
+        return int(number), *state[1:]
+    raise InvalidModelError(
+        f"{name} is {value!r:.80}; a state is a tuple that begins with the number in the system, a whole number, "
+        "0 or more."
+    )
+
+
+def of_state(function: Callable[..., Any], fields: int) -> Callable[[State], Any]:
+    """A checked function of a state, from one of its fields, as the rules are, or of the whole tuple."""
+    if not callable(function):
+        raise InvalidModelError(
+            f"expect takes a function of the state, such as lambda n, mode: n; got {function!r:.80}."
+        )
+    try:
+        inspect.signature(function).bind(*range(fields))
+        whole = False
+    except (TypeError, ValueError):
+        whole = True
+
+    def checked(state: State) -> Any:
+        try:
+            value = function(state) if whole else function(*state)
+            number = value if isinstance(value, Far) else float(value)
+        except Exception as error:
+            raise InvalidModelError(f"in state {state!r:.200} the function gives no number: {error!r:.200}") from error
+        if isinstance(number, float) and not math.isfinite(number):
+            raise InvalidModelError(f"in state {state!r:.200} the function gives {number}; it must be finite.")
+        return number
+
+    return checked
+
+
+class Reader:
+    """`laws` lists the distinct distributions that the timers have had so far."""
+
+    def __init__(self, rules: Callable[..., Any]) -> None:
+        self.rules = rules
+        self.laws: list[Distribution] = []
+        self._numbers: dict[Distribution, int] = {}
+        self._latest: dict[str, tuple[Any, int]] = {}
+
+    def of(self, rules: Callable[..., Any]) -> "Reader":
+        """A reader of other rules, which numbers the laws as this one does."""
+        other = copy.copy(self)
+        other.rules = rules
+        return other
+
+    def offer(self, state: State) -> Offer:
+        try:
+            return self._checked(self._events(state))
+        except (InvalidModelError, LimitError) as error:
+            raise type(error)(f"in state {state!r:.200}: {error}") from error.__cause__
+
+    def _events(self, state: State) -> list[Any]:
+        try:
+            given = self.rules(*state)
+            given = [given] if isinstance(given, Rate | Timer) else given
+            events = list(islice(given, MAX_EVENTS + 1)) if hasattr(given, "__iter__") else None
+        except Exception as error:
+            raise InvalidModelError(f"the rules raised {type(error).__name__}: {error}") from error
+        if events is None:
+            raise InvalidModelError(f"the rules returned {given!r:.80}; they must yield a Rate or Timer per event.")
+        if not events:
+            raise InvalidModelError(
+                "the rules yield nothing. If the model is meant to stay here for good, yield Rate(0, state)."
+            )
+        if len(events) > MAX_EVENTS:
+            raise LimitError(f"the rules yield over {MAX_EVENTS:,} events; stop listing them where rates vanish.")
+        return events
+
+    def _checked(self, events: list[Any]) -> Offer:
+        offer = Offer([], {})
+        for event in events:
+            if not isinstance(event, Rate | Timer):
+                raise InvalidModelError(f"the rules yield {event!r:.80}; each event must be a Rate or a Timer.")
+            name = event.name
+            if not isinstance(name, str) and (name is not None or isinstance(event, Timer)):
+                raise InvalidModelError(f"the name of a {type(event).__name__} must be text; got {name!r:.80}.")
+            if isinstance(event, Rate):
+                if rate := _weight("a rate", event.rate):
+                    offer.rates.extend((rate * chance, target, name) for chance, target in _outcomes(event.target))
+            elif name in offer.timers:
+                raise InvalidModelError(f"two timers are named {name!r}; give each its own name.")
+            else:
+                offer.timers[event.name] = self._law(event.name, event.distribution), _outcomes(event.target)
+        return offer
+
+    def _law(self, name: str, given: Any) -> int:
+        latest = self._latest.get(name)
+        if latest is None or latest[0] is not given:
+            law = duration(f"timer {name!r}", given)
+            latest = self._latest[name] = given, self._numbers.setdefault(law, len(self.laws))
+            if latest[1] == len(self.laws):
+                self.laws.append(law)
+        return latest[1]
+
+
+def _weight(kind: str, value: Any) -> Any:
+    if not ((type(value) is float or isinstance(value, Real | Far)) and 0 <= value < math.inf):  # type: ignore[operator]
+        raise InvalidModelError(f"{kind} must be a finite number, 0 or more; got {value!r:.80}.")
+    return value if isinstance(value, Far) else float(value)
+
+
+def _outcomes(target: Any) -> Outcomes:
+    if type(target) is tuple or not isinstance(target, Mapping):
+        return [(1.0, as_state("a target", target))]
+    chances = [_weight("a probability", chance) for chance in target.values()]
+    total = sum(chances)
+    if abs(total - 1) > 1e-9:
+        raise InvalidModelError(f"the probabilities of {target!r:.200} sum to {total:.12g}; they must sum to 1.")
+    return [
+        (chance / total, as_state("a target", state)) for state, chance in zip(target, chances, strict=True) if chance
+    ]

@@ -1,0 +1,186 @@
+"""The measures of a model that is stated as rules."""
+
+import keyword
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from chains.results.means import MeanOnly
+from chains.results.result import MissingMeasureError, Result, cached, measure
+from chains.rules.graph import Graph
+from chains.rules.reader import of_state
+from chains.rules.solution import Quantity, Solved, Terms, flow_of, time_in
+from mam.arrays import Bools, Floats
+from mam.results import Diagnostics
+from mam.scalar.series import Series, SeriesDistribution
+
+_MOST_PRINTED = 12
+
+
+class BoundedDistribution(SeriesDistribution):
+    """The number in a finite model."""
+
+    def __init__(self, weights: Series, largest: int) -> None:
+        super().__init__(weights, single=True)
+        self._masses: Floats = weights.head(largest + 1)[0] / weights.total()[0]
+
+    def _largest(self) -> float:
+        return float(np.flatnonzero(self._masses)[-1])
+
+    @property
+    def var(self) -> float:
+        """Summed about the mean, which in a full system is far larger than the spread."""
+        return float((np.arange(len(self._masses)) - self.mean) ** 2 @ self._masses)
+
+
+def distribution(solved: Solved, weights: Series) -> SeriesDistribution:
+    return SeriesDistribution(weights, True) if solved.largest is None else BoundedDistribution(weights, solved.largest)
+
+
+def total(solved: Solved, quantity: Quantity) -> float:
+    return solved.totals(lambda graph: (terms := quantity(graph), [0] * len(terms.nodes))).get(0, 0.0)
+
+
+def mode_shares(solved: Solved) -> dict[Any, float]:
+    return solved.totals(lambda graph: (time_in(graph), graph.modes))
+
+
+def arriving(graph: Graph) -> Bools:
+    return (graph.moves.jump > 0) | graph.named("arrival", "blocked")
+
+
+def found(graph: Graph) -> Terms:
+    return flow_of(graph, arriving(graph))
+
+
+def left(graph: Graph) -> Terms:
+    return flow_of(graph, graph.moves.jump < 0, after=True)
+
+
+def emptyings(graph: Graph) -> Terms:
+    return flow_of(graph, (graph.moves.jump < 0) & (graph.levels[graph.moves.source] + graph.moves.jump == 0))
+
+
+def admissions(graph: Graph) -> Terms:
+    return flow_of(graph, graph.moves.jump > 0, graph.moves.jump)
+
+
+class RulesResult(Result):
+    """An arrival is a move that raises the number, or an event named "arrival" or "blocked". A departure lowers it."""
+
+    def __init__(self, model: Any, solved: Solved) -> None:
+        super().__init__(model)
+        self._solved = solved
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("number_waiting", "waiting_time"):
+            raise MissingMeasureError(
+                f"rules do not say who is in service, so they have no {name}. Ask for the mean number waiting as in "
+                "expect(lambda n, mode: n - (mode == 'busy')), and divide it by throughput for the mean wait."
+            )
+        return super().__getattr__(name)
+
+    def _seen(self, quantity: Quantity, what: str) -> Any:
+        weights = self._solved.series(quantity)
+        if not weights.total()[0]:
+            raise MissingMeasureError(f"the model has no {what} in the long run.")
+        return distribution(self._solved, weights)
+
+    @measure
+    def number(self) -> Any:
+        """The first field of the state, averaged over time."""
+        return self._seen(time_in, "time")
+
+    @measure
+    def at_arrivals(self) -> Any:
+        """The number that an arrival, or a batch, finds."""
+        return self._seen(found, "arrivals")
+
+    @measure
+    def at_departures(self) -> Any:
+        """The number that a departure, or a batch, leaves behind."""
+        return self._seen(left, "departures")
+
+    @measure
+    def modes(self) -> dict[Any, float]:
+        """The share of time by the second field of the state."""
+        return {mode: share for mode, share in mode_shares(self._solved).items() if mode is not None}
+
+    @measure
+    def rates(self) -> dict[Any, float]:
+        """How often each timer fires, and each named Rate happens, per unit time."""
+
+        def by_name(graph: Graph) -> tuple[Terms, list[Any]]:
+            named = graph.named(*(name for name in graph.events if name is not None))
+            return flow_of(graph, named), [graph.events[event] for event in graph.moves.event[named].tolist()]
+
+        return self._solved.totals(by_name)
+
+    @measure
+    def throughput(self) -> float:
+        """Customers admitted per unit time."""
+        return total(self._solved, admissions)
+
+    @measure
+    def blocking_probability(self) -> float:
+        """The share of arrivals that do not raise the number."""
+        refused = total(self._solved, lambda graph: flow_of(graph, arriving(graph) & (graph.moves.jump <= 0)))
+        if not (refused or {"arrival", "blocked"} & self.rates.keys()):
+            raise MissingMeasureError(
+                'the rules name no event "arrival" or "blocked". Where an arrival is turned away, yield '
+                'Rate(rate, same_state, "blocked").'
+            )
+        return refused and refused / total(self._solved, found)
+
+    @measure
+    def sojourn_time(self) -> MeanOnly:
+        """The time from a customer's arrival until it leaves, by Little's law."""
+        if not self.throughput:
+            raise MissingMeasureError("the model admits nobody in the long run.")
+        return MeanOnly(np.array([self.number.mean / self.throughput]), True, "only the mean is known.")
+
+    @measure
+    def cycle_rate(self) -> float:
+        """How often the system empties, per unit time."""
+        return total(self._solved, emptyings)
+
+    @measure
+    def cycle_length(self) -> float:
+        """The mean time from one emptying to the next."""
+        return 1 / self.cycle_rate if self.cycle_rate else math.inf
+
+    @measure
+    def error(self) -> float:
+        """The estimated relative error of `number.mean`."""
+        return float(self._solved.error)
+
+    @measure
+    def diagnostics(self) -> Diagnostics:
+        """The method, the number of states of the embedded chain, iterations and residual."""
+        return self._solved.diagnostics
+
+    def expect(self, function: Callable[..., Any]) -> float:
+        """The time average of a function of the state, which is called as the rules are, or with the whole tuple."""
+        return self._solved.expect(of_state(function, len(self.model.start)))
+
+    @cached
+    def _details(self) -> list[str]:
+        """The metrics of the modes and events, where they are few and have names."""
+        groups = {
+            "modes": self.modes if len(set(self._solved.graph.modes)) <= _MOST_PRINTED else {},
+            "rates": self.rates,
+        }
+        few = {group: values for group, values in groups.items() if len(values) <= _MOST_PRINTED}
+        return [
+            f"{group}.{name}"
+            if str(name).isidentifier() and not keyword.iskeyword(str(name))
+            else f"{group}[{str(name)!r}]"
+            for group, values in few.items()
+            for name in values
+        ]
+
+    def _rows(self) -> list[tuple[str, Any]]:
+        *first, error = super()._rows()
+        return [*first, *((metric, self[metric]) for metric in self._details), error]
