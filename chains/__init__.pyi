@@ -1,4 +1,5 @@
 from . import analytic as analytic
+from . import plots as plots
 from .checks.comparison import compare as compare
 from .checks.verification import verify as verify
 from .distributions import Deterministic as Deterministic

@@ -5,6 +5,7 @@ import gc
 
 import click
 
+from chains.cli.optimize import optimize
 from chains.cli.solve import solve
 from chains.cli.sweep import sweep
 from chains.cli.verify import verify
@@ -20,4 +21,5 @@ def main() -> None:
 
 main.add_command(solve)
 main.add_command(sweep)
+main.add_command(optimize)
 main.add_command(verify)

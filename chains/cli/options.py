@@ -30,6 +30,9 @@ metric_option = click.option(
     help='A measure to give in place of the usual ones, such as number.mean or "number.sf(20)". May be repeated.',
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+workers_option = click.option(
+    "--workers", type=click.IntRange(min=1), help="The number of threads. Default: one for each core."
+)
 vary_option = click.option(
     "--vary",
     multiple=True,
@@ -54,14 +57,14 @@ def parse_settings(texts: Iterable[str]) -> list[tuple[str, Any]]:
     return [(name, parse_value(name, text)) for name, text in _assignments("--set", "threshold=8", texts)]
 
 
-def parse_vary(texts: Iterable[str], *, intervals: bool = False) -> dict[str, Any]:
+def parse_vary(texts: Iterable[str], *, intervals: bool = False, option: str = "--vary") -> dict[str, Any]:
     """The grid of `--vary`. With `intervals`, 0.1:0.9 is the tuple (0.1, 0.9); without, it needs a count."""
     from chains.files.models import part_from_layout, tidied
 
     grid: dict[str, Any] = {}
-    for name, text in _assignments("--vary", "threshold=1:50", texts):
+    for name, text in _assignments(option, "threshold=1:50", texts):
         if name in grid:
-            raise click.UsageError(f"--vary gives {name} twice.")
+            raise click.UsageError(f"{option} gives {name} twice.")
         grid[name] = values = parse_values(name, text)
         if isinstance(values, list):
             grid[name] = [part_from_layout(name, tidied(value), Path()) for value in values]

@@ -10,6 +10,9 @@ import click
 from chains.cli.messages import reported
 from chains.cli.options import file_argument, json_option, load_model, metric_option, set_option
 from chains.cli.output import echo_json
+from chains.cli.pictures import check_plot, panels, plot_option
+
+_MOST_DRAWN = 12
 
 
 @click.command()
@@ -19,6 +22,7 @@ from chains.cli.output import echo_json
 @click.option("--method", default="auto", help="embedded, ctmc or truncated; for a matrix, as in mam.")
 @click.option("--tol", type=float, help="The error to stay below.")
 @click.option("--start", metavar="STATE", help="For a matrix with several closed classes, the state to start from.")
+@plot_option
 @json_option
 @reported()
 def solve(
@@ -28,16 +32,18 @@ def solve(
     method: str,
     tol: float | None,
     start: str | None,
+    plot: Path | None,
     as_json: bool,
 ) -> None:
     """Give the steady state of the model in FILE.
 
     FILE is a model in TOML or JSON, or the matrix of a Markov chain (.mtx, .npz, .npy, .mat, .csv, .tra).
     """
+    check_plot(plot)
     if _holds_matrix(file):
         if settings or metrics:
             raise click.UsageError(f"--set and --metric are for model files, and {file} is read as a matrix.")
-        _solve_matrix(file, method, tol, start, as_json)
+        _solve_matrix(file, method, tol, start, plot, as_json)
         return
     if start is not None:
         raise click.UsageError(f"--start is for matrices, and {file} is read as a model file.")
@@ -50,6 +56,14 @@ def solve(
         echo_json({**values, "error": result.error})
     else:
         click.echo(table(f"{model!r:.300}", {**values, "error": f"{result.error:.1e}"}.items()))
+    if plot:
+        from chains import plots
+
+        asked = (metric.partition(".")[0] for metric in metrics)
+        measure = next((name for name in asked if name.isidentifier() and hasattr(type(result[name]), "ppf")), None)
+        with panels(plot, 2) as (left, right):
+            plots.distribution(result, measure, ax=left)
+            plots.tail(result, measure, ax=right)
 
 
 def _numbers(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -75,7 +89,9 @@ def _holds_matrix(file: Path) -> bool:
     return file.suffix.lower() in (*SUFFIXES, ".gz")
 
 
-def _solve_matrix(file: Path, method: Any, tol: float | None, start: str | None, as_json: bool) -> None:
+def _solve_matrix(
+    file: Path, method: Any, tol: float | None, start: str | None, plot: Path | None, as_json: bool
+) -> None:
     from mam.errors import InvalidModelError
     from mam.files.formats import read
 
@@ -93,3 +109,8 @@ def _solve_matrix(file: Path, method: Any, tol: float | None, start: str | None,
         echo_json({"states": list(result.states), "probabilities": result.probabilities, "error": result.error})
     else:
         click.echo(repr(result))
+    if plot:
+        from chains import plots
+
+        with panels(plot, 1, (7, 6)) as (ax,):
+            (plots.diagram if len(chain.states) <= _MOST_DRAWN else plots.blocks)(chain, len(chain.states), ax=ax)

@@ -10,7 +10,16 @@ from typing import Any
 import click
 
 from chains.cli.messages import note, reported
-from chains.cli.options import file_argument, load_model, metric_option, parse_vary, set_option, vary_option
+from chains.cli.options import (
+    file_argument,
+    load_model,
+    metric_option,
+    parse_vary,
+    set_option,
+    vary_option,
+    workers_option,
+)
+from chains.cli.pictures import check_plot, plot_option, plot_table, table_plotter
 from chains.extras import require
 
 _CONNECT_SECONDS = 10
@@ -24,9 +33,10 @@ _CONNECT_SECONDS = 10
 @metric_option
 @click.option("--out", "-o", type=click.Path(path_type=Path), help="A .csv or .parquet file. Default: CSV on stdout.")
 @click.option("--overwrite", is_flag=True, help="Replace what the output file holds, rather than resume it.")
-@click.option("--workers", type=click.IntRange(min=1), help="The number of threads. Default: one for each core.")
+@workers_option
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
 @click.option("--progress/--no-progress", default=None, help="Default: a bar on a long run in a terminal.")
+@plot_option
 @reported()
 def sweep(
     file: Path,
@@ -39,6 +49,7 @@ def sweep(
     workers: int | None,
     scheduler: str | None,
     progress: bool | None,
+    plot: Path | None,
 ) -> None:
     """Solve the model in FILE at every combination of the varied values.
 
@@ -52,34 +63,48 @@ def sweep(
         raise click.UsageError("give either --vary, as in --vary threshold=1:50, or --points.")
     grid = parse_vary(vary) if points is None else read_points(points)
     model = load_model(file, settings, dict(grid.items()))
+    check_plot(plot)
+    draw = table_plotter(grid) if plot else None
     with _cluster(scheduler) as client:
-        options = {"workers": workers, "executor": client, "progress": progress}
+        options: dict[str, Any] = {
+            "workers": workers,
+            "executor": client,
+            "progress": progress,
+            "load": plot is not None,
+        }
         if out is None:
-            counts = _print_rows(model, grid, metrics or None, **options)
+            answer = _print_rows(model, grid, metrics or None, **options)
         else:
             try:
-                counts = run.sweep(model, grid, metrics or None, out=out, overwrite=overwrite, load=False, **options)
+                answer = run.sweep(model, grid, metrics or None, out=out, overwrite=overwrite, **options)
             except KeyboardInterrupt as interrupt:
                 interrupt.add_note(f"The same command{', without --overwrite,' if overwrite else ''} resumes {out}.")
                 raise
-    _summarize(counts, out)
+    _summarize(Counter(answer["status"]) if plot else answer, out)
+    if plot and draw:
+        plot_table(plot, draw, answer, answer.columns[len(grid.keys()) : -3])
 
 
-def _print_rows(model: Any, grid: Any, metrics: tuple[str, ...] | None, **options: Any) -> Mapping[str, int]:
+def _print_rows(model: Any, grid: Any, metrics: tuple[str, ...] | None, load: bool, **options: Any) -> Any:
+    """As `sweep`, with stdout for its file."""
     from chains.sweeps import csv_format
     from chains.sweeps.rows import Rows
     from chains.sweeps.run import run
+    from chains.sweeps.stores import MemoryStore, table_of
     from chains.sweeps.study import Study
 
     study, counts = Study(model, grid, metrics), Counter[str]()
+    store = MemoryStore(study) if load else None
 
     def take(chunk: Any, rows: Rows) -> None:
         click.echo(csv_format.encode(chunk, rows), nl=False)
         counts.update(rows.counts())
+        if store:
+            store.append(chunk, rows)
 
     click.echo(csv_format.header(study.columns), nl=False)
     run(study, take, 0, **options)
-    return counts
+    return table_of(study, store) if store else counts
 
 
 def _summarize(counts: Mapping[str, int], out: Path | None) -> None:

@@ -13,7 +13,6 @@ from chains.studies.space import reusable
 from chains.sweeps.families import Source, build
 from chains.sweeps.grid import Chunk, Column, Grid, point_at
 from chains.sweeps.rows import STATUSES
-from chains.sweeps.study import Study
 from mam.errors import ConvergenceError, InvalidModelError, MamError, UnstableError
 from mam.results import table
 
@@ -26,6 +25,7 @@ _NEARBY = 1e-6
 class Optimum:
     """The best `parameters`, their `cost`, and the `result` of the model that has them.
 
+    `metrics` holds those of the cost and the constraints.
     `on_edge` names the parameters for which an end of the range is as good, so that a wider range may be better.
     `notes` says so in words, with any other doubt. `statuses` counts the points that were tried.
     """
@@ -33,11 +33,11 @@ class Optimum:
     parameters: dict[str, Any]
     cost: float
     result: Any
+    metrics: dict[str, float]
     on_edge: tuple[str, ...]
     notes: tuple[str, ...]
     statuses: dict[str, int]
-    _metrics: dict[str, float] = field(compare=False)
-    _question: "_Question" = field(compare=False)
+    _question: "Question" = field(compare=False)
 
     def what_if(self, changes: Any) -> Any:
         """What these parameters cost if others change, as in {"arrival_rate": [0.6, 0.8]}, and what would be best then.
@@ -47,13 +47,8 @@ class Optimum:
         """
         import pandas as pd
 
-        grid = Grid(changes)
-        for name in grid.columns.keys() & self.parameters.keys():
-            raise InvalidModelError(f"{name} is chosen by the search, so it cannot also be changed.")
+        grid = self._question.check_changes(changes)
         points = grid.chunk(np.arange(grid.size))
-        Study(
-            self._question.source, {name: [v] for name, v in (point_at(points, 0) | self.parameters).items()}, "error"
-        )
         return pd.DataFrame([self._if(point_at(points, place)) for place in range(grid.size)])
 
     def _if(self, change: dict[str, Any]) -> dict[str, Any]:
@@ -72,9 +67,17 @@ class Optimum:
         regret = max(row["cost"] - least, 0.0) if row["feasible"] else np.nan
         return row | {"regret": regret, "message": " ".join(notes)}
 
+    def _along(self, name: str) -> tuple[Column, Scores]:
+        """The scores along one range, with the other parameters at their best."""
+        ranges, held = self._question.ranges, {other: [value] for other, value in self.parameters.items()}
+        values = ranges[name] if isinstance(ranges, Mapping) else ranges[name].drop_duplicates()
+        problem = self._question.problem(held | {name: values}, {})
+        places, _ = problem.scan(self._question.resolution)
+        return problem.space.chunk(places)[name], problem.scores(places)
+
     def __repr__(self) -> str:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.statuses.items() if count)
-        rows = [*self.parameters.items(), ("cost", self.cost), *self._metrics.items()]
+        rows = [*self.parameters.items(), ("cost", self.cost), *self.metrics.items()]
         title = f"Best of {sum(self.statuses.values()):,} points ({counts})"
         return "\n".join([table(title, rows), *(f"Note: {note}" for note in self.notes)])
 
@@ -103,14 +106,16 @@ def optimize(
     """
     if np.iterable(constraints) and not isinstance(constraints, str | Mapping):
         constraints = list(constraints)
-    best = _Question(model, reusable(ranges), cost, constraints, resolution, workers, executor).answer({}, progress)
+    best = Question(model, reusable(ranges), cost, constraints, resolution, workers, executor).answer({}, progress)
     for note in best.notes:
         warnings.warn(note, stacklevel=2)
     return best
 
 
 @dataclass(frozen=True)
-class _Question:
+class Question:
+    """The arguments of `optimize`."""
+
     source: Source
     ranges: Any
     cost: Cost
@@ -128,6 +133,14 @@ class _Question:
         elif fixed:
             ranges = ranges.assign(**{name: [value] * len(ranges) for name, value in fixed.items()})
         return Problem(self.source, ranges, self.cost, self.constraints, self.workers, self.executor)
+
+    def check_changes(self, changes: Any) -> Grid:
+        """The points of a what-if, once their names are known to be right."""
+        grid = Grid(changes)
+        for name in grid.columns.keys() & set(self.ranges):
+            raise InvalidModelError(f"{name} is chosen by the search, so it cannot also be changed.")
+        self.problem(self.ranges, point_at(grid.chunk(np.array([0])), 0))
+        return grid
 
     def answer(self, fixed: dict[str, Any], progress: bool | None = False) -> Optimum:
         problem = self.problem(self.ranges, fixed)
@@ -149,7 +162,7 @@ class _Question:
         notes = (*edges.values(), *_brinks(problem, chunk), *filter(None, [failures]))
         metrics = {metric: terms[metric] for metric in problem.goal.metrics}
         result = build(self.source, point).solve()
-        return Optimum(point, float(best.cost[0]), result, tuple(edges), notes, statuses, metrics, self)
+        return Optimum(point, float(best.cost[0]), result, metrics, tuple(edges), notes, statuses, self)
 
 
 def _moved(problem: Problem, point: Chunk, name: str, values: Any) -> Scores:

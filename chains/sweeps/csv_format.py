@@ -67,6 +67,15 @@ def encode(chunk: Chunk, rows: Rows) -> bytes:
         _picked(STATUSES, rows.statuses),
         _picked(map(_cell, messages), codes),
     ]
+    return _lines(columns)
+
+
+def encode_table(table: Any) -> bytes:
+    """A DataFrame, with its header."""
+    return header(table.columns) + _lines([_parameter(Column.of(name, values)) for name, values in table.items()])
+
+
+def _lines(columns: list[list[str]]) -> bytes:
     return ("\n".join(map(",".join, zip(*columns, strict=True))) + "\n").encode(errors="backslashreplace")
 
 

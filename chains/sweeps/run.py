@@ -5,12 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-import numpy as np
-
 from chains.sweeps.families import Source
 from chains.sweeps.grid import Chunk
-from chains.sweeps.rows import Rows, data_frame
-from chains.sweeps.stores import MemoryStore, Store, check_out, file_store
+from chains.sweeps.rows import Rows
+from chains.sweeps.stores import MemoryStore, Store, check_out, file_store, table_of
 from chains.sweeps.study import Study
 from chains.sweeps.workers import check_workers, solved_chunks
 from mam.errors import InvalidModelError, LimitError
@@ -65,7 +63,7 @@ def sweep(
             run(study, store.append, store.done, workers, executor, progress)
         if not load:
             return store.progress.statuses
-    return data_frame(study.grid.chunk(np.arange(study.grid.size)), study.metrics, store.load())
+    return table_of(study, store)
 
 
 def run(

@@ -15,7 +15,7 @@ from chains.sweeps.grid import Chunk
 from chains.sweeps.identity import Identity, refusal
 from chains.sweeps.journal import Journal, Progress, parse_record
 from chains.sweeps.parquet_format import ParquetFormat, arrow
-from chains.sweeps.rows import STATUSES, Rows
+from chains.sweeps.rows import STATUSES, Rows, data_frame
 from chains.sweeps.study import Study
 from mam.errors import InvalidModelError
 
@@ -167,13 +167,23 @@ def check_out(out: Any) -> Path:
         raise IsADirectoryError(errno.EISDIR, "this is a folder; name a .csv or .parquet file", str(path))
     if path.suffix.lower() not in (".csv", *_PARQUET):
         raise InvalidModelError(f"{path}: the name of the output must end in .csv or .parquet.")
+    check_writable(path)
+    if path.suffix.lower() in _PARQUET:
+        arrow()
+    return path
+
+
+def check_writable(path: Path) -> None:
+    if path.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "this is a folder, not a file", str(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, f"the folder {path.parent} does not exist", str(path))
     if not os.access(path.parent, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
         raise PermissionError(errno.EACCES, "there is no permission to write here", str(path))
-    if path.suffix.lower() in _PARQUET:
-        arrow()
-    return path
+
+
+def table_of(study: Study, store: Store) -> Any:
+    return data_frame(study.grid.chunk(np.arange(study.grid.size)), study.metrics, store.load())
 
 
 def file_store(path: Path, study: Study) -> FileStore:

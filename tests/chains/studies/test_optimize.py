@@ -122,7 +122,7 @@ def test_a_slanting_valley():
     def cost(result, arrival_rate):
         return 1 + 1e4 * (result.modes["busy"] - 0.6) ** 2 + (arrival_rate - 0.77) ** 2
 
-    best = chains.optimize(MM1, {"arrival_rate": (0.1, 2), "service.mean": (0.1, 2)}, cost)
+    best = chains.optimize(MM1, {"arrival_rate": (0.1, 2), "service.mean": (0.1, 2)}, cost, resolution=13)
     assert list(best.parameters.values()) == pytest.approx([0.77, 0.6 / 0.77], rel=1e-4)
 
 

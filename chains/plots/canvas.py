@@ -1,0 +1,30 @@
+"""Where a picture is drawn. matplotlib is loaded only here, when it is first needed."""
+
+from typing import Any
+
+import numpy as np
+
+from chains.extras import require
+from chains.sweeps.csv_format import label
+
+
+def matplotlib(part: str) -> Any:
+    return require(f"matplotlib.{part}", "plot", "Plotting")
+
+
+def axes(ax: Any, size: tuple[float, float] | None = None) -> Any:
+    return matplotlib("pyplot").subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def labelled(ax: Any, x: str, y: str, *, whole_x: bool = False) -> Any:
+    ax.set(xlabel=x, ylabel=y)
+    ax.grid(alpha=0.25)
+    ax.set_axisbelow(True)
+    if whole_x and ax.get_xscale() == "linear":
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    return ax
+
+
+def text_of(value: Any) -> str:
+    text = f"{value:.4g}" if isinstance(value, float) else str(value) if isinstance(value, np.generic) else label(value)
+    return (text if len(text) <= 40 else f"{text[:37]}...").replace("$", r"\$")

@@ -1,0 +1,112 @@
+"""A result's distribution and tail, and the way to the steady state."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from chains.plots.canvas import axes, labelled
+from chains.results.model import Model
+from chains.results.result import Result
+from chains.sweeps.grid import is_number
+from mam.arrays import Floats
+from mam.errors import InvalidModelError
+
+_MOST_BARS = 150
+_POINTS = 400
+_FARTHEST_COUNT = 20_000  # Listing a heavy tail any further takes seconds.
+_MOST_STATES = 10
+
+
+def distribution(result: Any, measure: str | None = None, *, ax: Any = None) -> Any:
+    """The probabilities, or the density, of a `measure` such as "number_waiting"; by default the model's main one.
+
+    `result` may also be a distribution itself, such as `pi.level`.
+    """
+    name, law = _law(result, measure)
+    top, ax = _reach(law, 1e-3), axes(ax)
+    points = _points(law, top)
+    if not _is_discrete(law):
+        ax.fill_between(points, density := law.pdf(points), alpha=0.3)
+        atom = float(law.cdf(0))
+        ax.plot(points, density, label=f"density, beside P({name} = 0) = {atom:.3g}" if atom > 0 else None)
+    elif top <= _MOST_BARS:
+        ax.bar(points, law.pmf(points))
+    else:
+        ax.fill_between(points, mass := law.pmf(points), alpha=0.3)
+        ax.plot(points, mass)
+    if law.mean <= top:
+        ax.axvline(law.mean, color="black", linestyle="--", linewidth=1, label=f"mean {law.mean:.4g}")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper right")
+    ax.set_ylim(bottom=0)
+    return labelled(ax, name, "probability" if _is_discrete(law) else "density", whole_x=_is_discrete(law))
+
+
+def tail(result: Any, measure: str | None = None, *, down_to: float = 1e-9, ax: Any = None) -> Any:
+    """The chance that a `measure` exceeds each value, on a logarithmic scale, until it falls to `down_to`."""
+    if not (is_number(down_to) and 0 < down_to < 1):
+        raise InvalidModelError(f"down_to must be a probability between 0 and 1; got {down_to!r:.60}.")
+    name, law = _law(result, measure)
+    points, ax = _points(law, _reach(law, down_to)), axes(ax)
+    chances = law.sf(points)
+    ax.plot(points, np.where(chances > 0, chances, np.nan), marker="." if len(points) <= 60 else None)
+    ax.set_yscale("log" if chances.any() else "linear")
+    return labelled(ax, "x", f"P({name} > x)", whole_x=_is_discrete(law))
+
+
+def transient(
+    model: Any, times: Any, metrics: Iterable[Any] | None = None, *, start: Any = None, ax: Any = None
+) -> Any:
+    """Metrics of a model against time, by default the mean number. For a `mam` chain, `metrics` are states."""
+    if not hasattr(model, "transient"):
+        raise InvalidModelError(f"this plot takes a model or a chain that has transient(); got {model!r:.80}.")
+    if np.ndim(times) != 1 or len(times) < 2:
+        raise InvalidModelError(f"times must be a list of two or more, as from numpy.linspace; got {times!r:.80}.")
+    found, is_model = model.transient(times, start=start), isinstance(model, Model)
+    if metrics is None and not is_model:
+        likeliest = np.argsort(-found.probabilities.max(axis=0), kind="stable")[:_MOST_STATES]
+        metrics = [found.states[place] for place in np.sort(likeliest)]
+    names = ["number.mean"] if metrics is None else [metrics] if isinstance(metrics, str) else list(metrics)
+    series, ax = [found[name] for name in names], axes(ax)
+    for name, values in zip(names, series, strict=True):
+        if np.shape(values) != np.shape(times):
+            raise InvalidModelError(f"the metric {name!r} is not one number for each time; ask for one part of it.")
+        ax.plot(times, values, label=str(name))
+    if len(names) > 1 or not is_model:
+        ax.legend(title=None if is_model else "state")
+    return labelled(ax, "time", "probability" if not is_model else names[0] if len(names) == 1 else "")
+
+
+def _law(result: Any, measure: str | None) -> tuple[str, Any]:
+    if isinstance(result, Model):
+        result = result.solve()
+    if isinstance(result, Result):
+        name = measure or result.model._headline()[0].partition(".")[0]
+        law = result[name]
+    else:
+        name, law = measure or ("level" if hasattr(result, "level") else "X"), getattr(result, "level", result)
+    if not (hasattr(type(law), "sf") and hasattr(type(law), "mean")) or callable(law.mean) or np.ndim(law.mean):
+        raise InvalidModelError(f"a plot of {name} needs one whole distribution from a result; got {law!r:.80}.")
+    return name, law
+
+
+def _is_discrete(law: Any) -> bool:
+    return hasattr(type(law), "pmf")
+
+
+def _reach(law: Any, chance: float) -> float:
+    """About where the tail falls to `chance`. A heavy one is followed only so far."""
+    mean = float(law.mean)
+    typical = mean if 0 < mean < np.inf else float(law.ppf(0.9)) or 1.0
+    top = max(typical, 1.0) if _is_discrete(law) else typical
+    farthest = min(max(_FARTHEST_COUNT, 25 * top), 4e6) if _is_discrete(law) else 100 * top
+    while top < farthest and law.sf(top) > chance:
+        top = min(2 * top, farthest)
+    points = _points(law, top)
+    return float(points[np.clip(np.count_nonzero(law.sf(points) > chance), 1, len(points) - 1)])
+
+
+def _points(law: Any, top: float) -> Floats:
+    points = np.linspace(0, top, _POINTS)
+    return np.unique(np.ceil(points)) if _is_discrete(law) else points
