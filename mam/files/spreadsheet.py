@@ -16,7 +16,7 @@ from mam.files.text import Delimited, Row, decode, fault, is_number
 from mam.linalg.sparse import from_entries
 
 MAX_WRITTEN_STATES = 10_000
-_LIST_HEADERS = (["from", "to"], ["source", "target"])
+_LIST_HEADERS = (("from", "to"), ("source", "target"))
 _LIST_TIMES: dict[str, Time] = {"rate": "continuous", "probability": "discrete"}
 
 
@@ -35,17 +35,40 @@ def _values(table: Delimited, row: Row, first: int, width: int) -> list[float]:
     return [_value(table, cell, row.line) for cell in row.cells[first:]]
 
 
-def _transition_list(table: Delimited, header: Row, body: list[Row], time: Time | None) -> Contents:
+def _list_columns(table: Delimited, header: Row) -> list[int] | None:
+    """The columns of the two states and of the value, if the row is the header of a list of transitions."""
+    names = [cell.lower() for cell in header.cells]
+    ends = next((pair for pair in _LIST_HEADERS if set(pair) <= set(names)), None)
+    if ends is None:
+        return None
+    others = [name for name in names if name and name not in ends]
+    values = [name for name in others if name in _LIST_TIMES] or others
+    if len(values) != 1:
+        raise fault(table.path, header.line, "a list of transitions needs one column called rate or probability.")
+    return [names.index(name) for name in (*ends, *values)]
+
+
+def _transition(table: Delimited, header: Row, columns: list[int], row: Row) -> Row:
+    if len(row.cells) > len(header.cells):
+        raise fault(table.path, row.line, f"the row has {len(row.cells)} cells, but the header {len(header.cells)}.")
+    cells = [row.cells[column] if column < len(row.cells) else "" for column in columns]
+    if not all(cells):
+        raise fault(table.path, row.line, f"the cell under {header.cells[columns[cells.index('')]]!r} is empty.")
+    return Row(line=row.line, cells=cells)
+
+
+def _transition_list(table: Delimited, header: Row, columns: list[int], body: list[Row], time: Time | None) -> Contents:
     if not body:
         raise fault(table.path, header.line, "no transition follows the header.")
-    values = np.array([_values(table, row, 2, 3)[0] for row in body])
+    body = [_transition(table, header, columns, row) for row in body]
+    values = np.array([_value(table, row.cells[2], row.line) for row in body])
     labels = list(dict.fromkeys(label for row in body for label in row.cells[:2]))
     if all(label.isdecimal() for label in labels):
         labels.sort(key=int)
     places = {label: place for place, label in enumerate(labels)}
     sources, targets = np.array([[places[label] for label in row.cells[:2]] for row in body]).T
     check_values(Path(table.path), values, sources == targets, np.array([row.line for row in body]))
-    time = time or _LIST_TIMES.get(header.cells[2].lower())
+    time = time or _LIST_TIMES.get(header.cells[columns[2]].lower())
     if time == "continuous":
         values[(sources == targets) & (values > 0)] = 0.0
     return Contents(from_entries(sources, targets, values, len(labels)), [state_of(each) for each in labels], time)
@@ -98,8 +121,8 @@ def read(path: Path, time: Time | None) -> Contents:
         table = Delimited(decode(file.read(), path), path, several_columns=True)
     rows = [row for row in table.rows if not row.cells[0].startswith("#")] or table.rows
     for place, row in enumerate(rows[:20]):
-        if len(row.cells) == 3 and [cell.lower() for cell in row.cells[:2]] in _LIST_HEADERS:
-            return _transition_list(table, row, rows[place + 1 :], time)
+        if columns := _list_columns(table, row):
+            return _transition_list(table, row, columns, rows[place + 1 :], time)
     numeric = [len(row.cells) for row in rows if any(map(_is_value, row.cells))] or [len(rows[-1].cells)]
     width = max(Counter(numeric).items(), key=lambda item: item[::-1])[0]
     header, body = _find_header(rows, width)
