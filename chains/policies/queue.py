@@ -9,6 +9,7 @@ import numpy as np
 from chains.distributions import Distribution
 from chains.policies.load import Load
 from chains.policies.policy import ROUNDING, Policy, PolicyResult
+from chains.policies.waiting.customer_time import CustomerTime
 from chains.results.means import MeanOnly
 from chains.results.result import ONE, Points, measure
 from chains.rules.events import Rate, Timer
@@ -61,12 +62,12 @@ class QueueResult(PolicyResult):
     @measure
     def waiting_time(self) -> Any:
         """The time from a customer's arrival until its service starts."""
-        return self._customer_time(self._waiting)
+        return self._customer_time(self._waiting, served=False)
 
     @measure
     def sojourn_time(self) -> Any:
         """The time from a customer's arrival until it leaves."""
-        return self._customer_time(self._present)
+        return self._customer_time(self._present, served=True)
 
     @property
     def _throughput(self) -> Floats:
@@ -74,10 +75,19 @@ class QueueResult(PolicyResult):
         blocked = 0.0 if getattr(self.model, "capacity", None) is None else self.blocking_probability
         return self._points.floats(self.model._offered_rate * (1 - blocked))
 
-    def _customer_time(self, customers: Series) -> Any:
+    def _customer_time(self, customers: Series, served: bool) -> Any:
         total, first_moment = customers.cut(0, 1).rest.T
         mean = first_moment / total / self._throughput  # Little's law
-        return MeanOnly(mean, self._points.single, "only the mean is known.")
+        if reason := self._lacks_time_law:
+            return MeanOnly(mean, self._points.single, f"{reason} only the mean is known; chains.simulate gives more.")
+        return CustomerTime(mean, self, served)
+
+    @property
+    def _lacks_time_law(self) -> str | None:
+        """The feature, if any, that keeps the law of a wait from being worked out."""
+        if self.model._needs_rules:
+            return "with capacity or arrivals"
+        return "under a workload rule" if getattr(getattr(self, "_chain", None), "first_jobs", None) else None
 
 
 class EmbeddedResult(QueueResult):

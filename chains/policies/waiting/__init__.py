@@ -1,0 +1,1 @@
+"""The laws of the time that a customer waits, and of the time that it stays."""

@@ -1,0 +1,114 @@
+"""What a policy says about the customers of an average cycle."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chains.distributions import Distribution
+from chains.distributions.base import Atoms
+from chains.policies.waiting.algebra import Algebra
+from mam.scalar.series import Series
+from mam.transforms.line import Complexes
+
+_MAX_SUMS = 400_000
+_MAX_DRAWS = 100_000
+_LEAST_ATOM = 1e-15
+
+
+class Prompt(NamedTuple):
+    """Customers whose time holds no part of a time already running: only `lead`, and then `least` + p draws of
+    `step`, for `weights[p]` customers a cycle. Only these can put atoms in the law."""
+
+    weights: Series
+    step: Distribution
+    least: int = 0
+    lead: Distribution | None = None
+
+    @property
+    def _led(self) -> bool:
+        return self.lead is not None and self.lead.mean > 0
+
+    @property
+    def at_once(self) -> float:
+        """The customers whose time is 0 for lack of any draw."""
+        return 0.0 if self.least or self._led else float(self.weights.head(1)[0, 0])
+
+    def transform(self, algebra: Algebra) -> Complexes:
+        """That of the others."""
+        skipped = int(not self.least and not self._led)
+        weights = self.weights.shifted(-skipped)
+        if not weights.total()[0]:
+            return 0 * algebra.one
+        step, lead = algebra.time(self.step)[0], algebra.time(self.lead)[0]
+        return algebra.product(lead, algebra.power(step, self.least + skipped), algebra.generating(weights, step))
+
+    def atoms(self) -> Atoms:
+        """The atoms among the others: all of them, or the largest if they are very many."""
+        lead, step = _law(self.lead) if self._led else Atoms(np.zeros(1), np.ones(1)), _law(self.step)
+        if lead is None or (step is None and self.least):
+            return Atoms(np.empty(0), np.empty(0))
+        length = 1
+        while step is not None and length < _MAX_DRAWS and self.weights.cut(length, 0).rest[0, 0] > _LEAST_ATOM:
+            length *= 2
+        weights = self.weights.head(length)[0].copy()
+        weights[0] -= self.at_once
+        if step is None or len(step.times) == 1:
+            return _added(lead, Atoms((self.least + np.arange(length)) * self.step.mean, weights))
+        sums, doubled, found = lead, step, []
+        for digit in f"{self.least:b}"[::-1]:
+            sums = _added(sums, doubled) if digit == "1" else sums
+            doubled = _added(doubled, doubled)
+        for weight in np.trim_zeros(weights, "b"):
+            found.append(Atoms(sums.times, weight * sums.weights))
+            sums = _added(sums, step)
+        return _merged(*map(np.concatenate, zip(*found, strict=True))) if found else Atoms(np.empty(0), np.empty(0))
+
+
+def _law(time: Any) -> Atoms | None:
+    law = time._discrete()
+    return None if law is None else Atoms(law.times * time.mean, law.weights)
+
+
+def _added(first: Atoms, second: Atoms) -> Atoms:
+    few, many = sorted([first, second], key=lambda atoms: len(atoms.times))
+    if len(few.times) > 1:
+        few = _largest(few, int(_MAX_SUMS**0.5))
+        many = _largest(many, _MAX_SUMS // len(few.times))
+    return _merged(np.add.outer(few.times, many.times).ravel(), np.outer(few.weights, many.weights).ravel())
+
+
+def _largest(atoms: Atoms, count: int) -> Atoms:
+    kept = np.argsort(-atoms.weights, kind="stable")[:count]
+    return Atoms(atoms.times[kept], atoms.weights[kept])
+
+
+def _merged(times: Any, weights: Any) -> Atoms:
+    order = np.argsort(times)
+    times, weights = times[order], weights[order]
+    firsts = np.flatnonzero(np.diff(times, prepend=-1.0) > 1e-13 * times)
+    times, weights = times[firsts], np.add.reduceat(weights, firsts) if len(firsts) else weights
+    return Atoms(times[weights > _LEAST_ATOM], weights[weights > _LEAST_ATOM])
+
+
+class Customers(ABC):
+    """The waits in a solved model, or with `served` the sojourns, summed over the customers of a cycle."""
+
+    def __init__(self, result: Any, served: bool) -> None:
+        self._result, self._model, self._served = result, result.model, served
+        self.slack = float(result._load.slack[0])
+        self.per_cycle = float((result._cycle_time * result._throughput)[0])
+        fields = (getattr(self._model, name) for name in self._model._checks)
+        self.times = [field for field in fields if isinstance(field, Distribution) and field.mean]
+
+    @property
+    @abstractmethod
+    def prompt(self) -> Prompt: ...
+
+    @abstractmethod
+    def others(self, algebra: Algebra) -> Complexes:
+        """The transform for all but the prompt customers."""
+
+    def size(self, algebra: Algebra) -> tuple[int, float]:
+        """The entries that `others` holds for each point of a line, and the multiplications that it takes."""
+        return 1, 1.0

@@ -1,0 +1,1 @@
+"""Laplace transforms: their values along a line, and their numerical inversion."""

@@ -1,0 +1,128 @@
+"""Functions of time from their Laplace transforms, by a smoothly cut Fourier series that measures its own error."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mam.arrays import EPS, Bools, Floats
+from mam.transforms.line import Complexes, Line
+
+FIRST_TERMS = 384
+_PERIOD = 8  # In horizons.
+_DAMPING = 4.75  # Per horizon. Later periods add exp(-38), and rounding grows by at most exp(4.75).
+_SHARPNESS = 36.0
+_PROBES = _PERIOD - np.array([0.26, 0.29, 0.33, 0.38, 0.43, 0.49])
+_BATCH_ENTRIES = 1 << 20
+
+View = Callable[[Complexes, Complexes], Complexes]
+Goal = Callable[[Floats, Floats, int], Bools]
+
+
+def horizons(times: Floats, unit: float) -> Floats:
+    """For each time, the horizon that serves it: one that is at least as long, and under twice as long."""
+    return np.asarray(unit * 2.0 ** np.ceil(np.log2(times) - math.log2(unit)))
+
+
+@functools.cache
+def _window(terms: int) -> Floats:
+    """A bump whose own transform is negligible outside a narrow band."""
+    places = (2 * np.arange(terms) + 1) / terms - 1
+    return np.asarray(np.exp(_SHARPNESS * (np.sqrt(1 - places**2) - 1)))
+
+
+@functools.cache
+def _cutoff(terms: int) -> Floats:
+    weights: Floats = np.cumsum(_window(terms)[::-1])[::-1] / _window(terms).sum()
+    weights[0] = 0.5
+    return weights
+
+
+class Inversion:
+    """Inverts `transform`, which gives (points, functions) on a line, at times from half of `horizon` to all of it.
+
+    A `tilt` moves the line left by that many 1 / horizon, which keeps the digits of a function that falls as fast.
+    `periods` are those of any fine ripple, which a series that stops short of it would smooth away unnoticed.
+    """
+
+    def __init__(
+        self, transform: Callable[[Line], Complexes], horizon: float, tilt: int = 0, periods: Sequence[float] = ()
+    ) -> None:
+        self._transform, self._horizon = transform, horizon
+        self.line = Line((_DAMPING - tilt) / horizon, 2 * math.pi / (_PERIOD * horizon), 0, FIRST_TERMS)
+        self._known = transform(self.line)
+        self._harmonics = sorted({round(_PERIOD * horizon / period) for period in periods})
+        self._bands: dict[int, Complexes] = {}
+
+    @property
+    def terms(self) -> int:
+        return len(self._known)
+
+    def at(self, times: Floats, goal: Goal, view: View = lambda s, known: known) -> tuple[Floats, Floats]:
+        """Values and their errors, (times, functions), of the functions whose transforms `view` makes.
+
+        The terms double until `goal(values, errors, terms)` holds for a time, or rounding is all that is left.
+        """
+        places, terms = np.arange(len(times)), FIRST_TERMS
+        while True:
+            if terms > self.terms:
+                more = self._transform(self.line._replace(first=self.terms, size=terms - self.terms))
+                self._known = np.concatenate([self._known, more])
+            series = view(self.line._replace(size=terms).points[:, None], self._known[:terms])
+            if terms == FIRST_TERMS:
+                values, errors = np.zeros((2, len(times), series.shape[1]))
+            spans = times[places] / self._horizon
+            growth = np.exp(self.line.damping * times[places])[:, None] * 2 / (_PERIOD * self._horizon)
+            found, cut = (part * growth for part in _summed(series, spans))
+            cut += self._ripple(view, terms, spans) * growth
+            # Just before time 0 the function vanishes, so what the series gives there is its rounding error.
+            stray = np.abs(_waves(series * _cutoff(terms)[:, None], _PROBES).real).max(axis=0)
+            noise = (3 * stray + EPS * np.abs(series).sum(axis=0)) * growth
+            values[places], errors[places] = found, cut + noise
+            places = places[~(goal(found, cut + noise, terms) | ~(cut.sum(axis=1) > 4 * noise.sum(axis=1)))]
+            if not places.size:
+                return values, errors
+            terms *= 2
+
+    def _ripple(self, view: View, terms: int, spans: Floats) -> Floats | float:
+        """The size, near each time, of the ripples that lie past the terms in use."""
+        size: Floats | float = 0.0
+        for harmonic in (each for each in self._harmonics if FIRST_TERMS // 2 < each < 2**40 and each > terms // 4):
+            line = self.line._replace(first=harmonic - FIRST_TERMS // 2)
+            if harmonic not in self._bands:
+                self._bands[harmonic] = self._transform(line)
+            band = view(line.points[:, None], self._bands[harmonic]) * _window(FIRST_TERMS)[:, None]
+            size = size + 4 * np.abs(_waves(band, spans))
+        return size
+
+
+def _waves(series: Complexes, spans: Floats) -> Complexes:
+    """The Fourier sum at times given in horizons."""
+    terms = len(series)
+    width = math.gcd(terms, 192)
+    sums = np.empty((len(spans), series.shape[1]), dtype=complex)
+    rows = max(_BATCH_ENTRIES // terms, 1)
+    for start in range(0, len(spans), rows):
+        turns = spans[start : start + rows, None] / _PERIOD
+        fine, coarse = (np.exp(2j * math.pi * (turns * k % 1)) for k in (np.arange(width), np.arange(0, terms, width)))
+        sums[start : start + rows] = (coarse[:, :, None] * fine[:, None, :]).reshape(-1, terms) @ series
+    return sums
+
+
+def _summed(series: Complexes, spans: Floats) -> tuple[Floats, Floats]:
+    """The best value of the series, and the error of cutting it."""
+    sizes = [size for size in len(series) // 2 ** np.arange(5) if size >= FIRST_TERMS // 2]
+    sums = np.array([_waves(series[:size] * _cutoff(int(size))[:, None], spans).real for size in sizes])
+    changes = np.abs(np.diff(sums, axis=0))
+    # Near a corner two sums may agree by chance, so a change far below the one before is not believed at once.
+    error = 2 * changes[0] + (np.minimum(changes[1] / 2, 1e3 * changes[0]) if len(sizes) > 2 else 30 * changes[0])
+    if len(sizes) < 5:
+        return sums[0], error
+    # Right on a corner the error is a series in odd powers of 1 / terms.
+    once = 2 * sums[:-1] - sums[1:]
+    twice = (8 * once[:-1] - once[1:]) / 7
+    change = np.maximum(np.abs(twice[0] - twice[1]), np.abs(twice[1] - twice[2]) / 8)
+    # Just beside one, this finds the corner's value: off by the distance, while the change shows its square.
+    corner_error = 2 * change + 4 * np.sqrt(change * changes[0])
+    return np.where(corner_error < error, twice[0], sums[0]), np.minimum(corner_error, error)
