@@ -1,13 +1,15 @@
 import io
 import json
+import re
+import shutil
 import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
+from tests.chains.cli.test_solve_and_sweep import EXAMPLES, run
 from tests.chains.cli.test_solve_and_sweep import folder as folder
-from tests.chains.cli.test_solve_and_sweep import run
 from tests.chains.studies.test_optimize import cost_of
 from tests.chains.sweeps.server import mean_number
 
@@ -79,3 +81,13 @@ def test_a_missing_extra_is_reported_before_any_work(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert 'pip install ".[plot]"' in run("sweep server.toml --vary threshold=1:9 -o t.csv --plot p.png").stderr
     assert not Path("t.csv").exists()
+
+
+PAGE = (EXAMPLES.parent / "command-line.md").read_text("utf-8").replace("\\\n", "")
+
+
+@pytest.mark.parametrize("line", re.findall(r"^chains (.*)", PAGE, re.MULTILINE))
+def test_the_commands_of_the_manual_run(line):
+    shutil.copytree(EXAMPLES, "docs/examples")
+    answer = run(line)
+    assert answer.exit_code == 0, answer.stderr
