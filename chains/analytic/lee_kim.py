@@ -93,7 +93,11 @@ class LevelCrossings:
         """The transform of the time per cycle in each mode at s = -nu u, as a series in u."""
         rate, length = self._rate, length + 1
         regular = Series([0] * length)
-        for term in (self._steady, self._rising):
+        # If every job trips the threshold, an inversion would only come near to the exact 0.
+        never = (
+            isinstance(self._work, Summed) and self._work.sf(float(self._threshold)) == self._work.sf(0.0) > 1 - 1e-15
+        )
+        for term in () if never else (self._steady, self._rising):
             contour, _ = self._contour(self._threshold, term.growth)
             s = Series([contour.points, -contour.cast(rate), *[0] * (length - 2)])
             phi = s - (1 - self._work.along(contour, 0, rate, length)) * contour.cast(rate)

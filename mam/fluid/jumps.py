@@ -65,7 +65,7 @@ class Descent:
     """
 
     def __init__(self, law: JumpLaw, moves: Floats, rate: float, last_rate: float, slack: float) -> None:
-        self._law, size = law, len(moves)
+        self.law, size = law, len(moves)
         self.rates = np.append(np.full(size, rate), last_rate)[:, None]
         self.generator = np.zeros((size + 1, size + 1))
         self.iterations = 0
@@ -80,7 +80,7 @@ class Descent:
         """Newton's method for Q = moves + rate (E exp(Q X) - I)."""
         from scipy.linalg import solve_sylvester
 
-        sizes, weights = self._law.atoms(np.empty(0))
+        sizes, weights = self.law.atoms(np.empty(0))
         identity = np.eye(len(moves))
         lows = moves - rate * identity
         for self.iterations in range(1, _MAX_ITERATIONS + 1):
@@ -102,13 +102,13 @@ class Descent:
         if edges is None:
             edges = bottom + np.append(0.0, widths * np.arange(1, len(widths) + 1))
         # Past the last edge the integrand starts with a steep layer, so the breaks close in on it.
-        sizes, weights = self._law.atoms(np.append(edges, edges[-1] + 4.0 ** np.arange(-8, 8)))
+        sizes, weights = self.law.atoms(np.append(edges, edges[-1] + 4.0 ** np.arange(-8, 8)))
         cells = np.searchsorted(edges * (1 + TIE), sizes) - 1
         first = np.searchsorted(cells, 0)
         stacks = np.zeros((len(edges), order + 1, *self.generator.shape))
         cell_stacks(self.generator, widths, cells[first:], (sizes - edges[cells])[first:], weights[first:], stacks)
         for power in range(1, order + 1):
-            stacks[-1, power, :, -1] += self._law.past_atoms(power) / math.factorial(power)
+            stacks[-1, power, :, -1] += self.law.past_atoms(power) / math.factorial(power)
         return Cells(stacks, widths)
 
 

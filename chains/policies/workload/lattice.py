@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from chains.distributions.base import Atoms
+from chains.distributions.lattice import spread
 from mam.arrays import Floats
-from mam.fluid.jumps import Cells, Descent, renewed
+from mam.fluid.jumps import TIE, Cells, Descent, renewed
 from mam.scalar.mg1_kernels import killed_visits
 from mam.scalar.series import check_work
 
@@ -47,7 +48,7 @@ class Lattice:
     def _missed_by_pairs(self, table: Cells) -> float:
         """Where two atoms sum to the threshold, averaging misplaces a share of first order. This is that share."""
         law, threshold = self._setting.discrete, self._setting.threshold
-        if law is None or not self.cells:
+        if law is None or not self.cells or law.times[0] > threshold * (1 + TIE):
             return 0.0
         edges = np.unique(np.clip(np.concatenate([[0.0, threshold], law.times, threshold - law.times]), 0, threshold))
         middles, above = (edges[1:] + edges[:-1]) / 2, np.append(np.cumsum(law.weights[::-1])[::-1], 0.0)
@@ -64,7 +65,11 @@ class Lattice:
         step[0, 0], step[0, 2:-1] = 1 - passing[0], np.maximum(-np.diff(passing[1:]), 0.0)
         past_top[0, 1:] = load * within
         to_top[0, 2:] = np.maximum(passing - load * within, 0.0)[1:]
-        entry[0, 1:] = -np.diff(within / self._width, append=table.tails(0)[-1, -1, -1] + self._paired)
+        # Taken from the law itself: differences of its tail would be all rounding where few jobs are this short.
+        sizes, weights = self._setting.descent.law.atoms(self._width * np.arange(self.cells + 1, dtype=np.float64))
+        fits = sizes <= self._setting.threshold * (1 + TIE)
+        entry[0, 1:] = spread(np.minimum(sizes[fits] / self._width, self.cells), weights[fits], self.cells + 1)[1:]
+        entry[0, -1] -= self._paired
         check_work(8 * self.cells, int(np.count_nonzero(passing)))
         visits = np.zeros_like(step)
         killed_visits(step, to_top, past_top, entry, np.array([self.cells + 1]), visits)

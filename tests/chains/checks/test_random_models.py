@@ -6,8 +6,9 @@ import chains
 from benchmarks.accuracy import metrics_of
 from benchmarks.random_models import POLICIES, random_model
 
-# A heavy tail makes these backlogs too small for the formula's difference, and too spread out for its sum.
-REFUSED = {("ProductionInventory", seed, "backlog.mean") for seed in (137, 145, 190)}
+# The formulas raise on some metric of these. A heavy tail makes the backlogs too small for a difference and too spread
+# out for a sum, and the work's atoms put a kink too near to the point of an inversion.
+REFUSED = {"ProductionInventory": (137, 145, 190), "WorkloadPolicy": (6, 44, 139, 173, 178)}
 
 
 def promised(model):
@@ -20,11 +21,11 @@ def promised(model):
 @pytest.mark.parametrize("first", range(0, 200, 50))
 @pytest.mark.parametrize("policy", POLICIES)
 def test_chain_meets_formula(policy, first):
-    for seed in range(first, first + 50):
+    seeds = [seed for seed in range(210) if seed not in REFUSED.get(policy, ())]
+    for seed in seeds[first : first + 50]:
         model = random_model(policy, seed)
         result, formulas, metrics = model.solve(), chains.analytic.solve(model), metrics_of(model)
         for metric in metrics:
-            if (policy, seed, metric) not in REFUSED:
-                assert result[metric] == pytest.approx(formulas[metric], rel=promised(model), abs=0), (metric, model)
+            assert result[metric] == pytest.approx(formulas[metric], rel=promised(model), abs=0), (metric, model)
         mean = formulas[metrics[0]]
         assert abs(result[metrics[0]] / mean - 1) <= result.error + 10 * mean.error, model

@@ -45,3 +45,10 @@ def test_the_lattice_chain_is_right_to_first_order():
     assert isinstance(chain, mam.MG1Type)
     assert chain.drift * 2 / 16 == pytest.approx(0.7 - 2, rel=1e-9)
     assert chain.stationary().level.mean * 2 / 16 == pytest.approx(result.workload.mean, abs=2 / 16)
+
+
+@pytest.mark.parametrize("service", [chains.Deterministic(1), chains.Uniform(0.95, 1.05), chains.Gamma(400.5, 1)])
+@pytest.mark.parametrize("threshold", [0.3, 0.399, 0.5])
+def test_a_threshold_below_almost_every_job_gives_the_fast_plain_queue(service, threshold):
+    modes = chains.WorkloadPolicy(1.5, service, threshold, 2).solve().modes
+    assert modes == pytest.approx({"idle": 0.25, "regular": 0, "setup": 0, "fast": 0.75}, rel=1e-6, abs=1e-30)
