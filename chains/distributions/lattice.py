@@ -12,6 +12,13 @@ def hat_weights(time: Distribution, step: float, nodes: int) -> Floats:
     return spread(times[times < nodes * step] / step, weights[times < nodes * step], nodes)
 
 
+def added_variance(time: Distribution, step: float, nodes: int) -> float:
+    """What `hat_weights` adds to the variance."""
+    times, weights = time._atoms(step * np.arange(nodes + 1.0))
+    beyond = times / step % 1
+    return float(step**2 * weights @ (beyond * (1 - beyond)))
+
+
 def spread(places: Floats, weights: Floats, nodes: int) -> Floats:
     """Share each weight between the whole numbers on either side of its place."""
     below = places.astype(int)

@@ -6,13 +6,14 @@ import numpy as np
 
 from chains.distributions import Distribution
 from chains.distributions.base import Atoms
-from chains.distributions.lattice import common_step, hat_weights
+from chains.distributions.lattice import added_variance, common_step, hat_weights
 from chains.policies.startup.sums import TIE, PartialSums
 from mam.arrays import EPS, Floats
 from mam.errors import LimitError
 
 _MAX_ENTRIES = 1 << 23
 _MAX_LISTED = 3_000_000
+_MANY_JOBS = 4
 _NOISE = 4 * EPS
 
 
@@ -97,13 +98,17 @@ def _refined(work: Distribution, threshold: float, jobs: int, known: Floats, tol
             f"workload_threshold needs a lattice of {8 * cells:,} cells for each of {jobs:,} jobs with this service "
             f"time; the limit is {_MAX_ENTRIES:,} in all. A phase-type service time needs no lattice."
         )
-    coarse, summaries = None, []
+    coarse, coarse_blur, summaries = None, 0.0, []
     while True:
         # With the threshold half-way between two nodes, the error is a series in the square of the step.
         step = threshold / (cells + 0.5)
         fine, mended = _mended(_on_lattice(hat_weights(work, step, cells + 1), step, jobs), threshold, known)
+        blur = added_variance(work, step, cells + 1)
         if coarse is not None:
-            weight = 1 / (1 - (step / coarse.times[1]) ** 2)
+            # Over many jobs the variance that the lattice adds is what counts. It is step ** 2 / 6 only if the density
+            # is smooth.
+            by_blur = threshold > _MANY_JOBS and coarse_blur / 10 < blur < coarse_blur / 2
+            weight = 1 / (1 - (blur / coarse_blur if by_blur else (step / coarse.times[1]) ** 2))
             summaries.append(weight * _summary(fine, threshold) + (1 - weight) * _summary(coarse, threshold))
             if len(summaries) >= 3:
                 older, newer = np.abs(np.diff(summaries[-3:], axis=0)).sum(axis=1) / summaries[-1][:jobs].sum()
@@ -113,7 +118,7 @@ def _refined(work: Distribution, threshold: float, jobs: int, known: Floats, tol
                     coarse.ending[:] *= 1 - weight
                     fits = np.maximum(weight * fine.fits + (1 - weight) * coarse.fits, 0.0)
                     return _joined(fine, coarse)._replace(fits=fits / fits.sum(), error=error)
-        coarse, cells = fine, 2 * cells
+        coarse, coarse_blur, cells = fine, blur, 2 * cells
 
 
 def _summary(sums: PartialSums, threshold: float) -> Floats:
