@@ -86,7 +86,7 @@ def load_model(file: Path, settings: Iterable[str], varied: Mapping[str, Any] | 
                 table[field] = {}
             if not isinstance(table := table[field], dict):
                 raise click.UsageError(f"{name} cannot be set, since {field} is {table!r:.60}.")
-        table[key] = tidied(value)
+        table[key] = tidied(value, key)
     firsts = {name: next(iter(values)) for name, values in (varied or {}).items() if "." not in name}
     changes = " with --set" if settings else ""
     try:

@@ -60,7 +60,7 @@ def solve(
         from chains import plots
 
         asked = (metric.partition(".")[0] for metric in metrics)
-        measure = next((name for name in asked if name.isidentifier() and hasattr(type(result[name]), "ppf")), None)
+        measure = next((name for name in asked if name.isidentifier() and hasattr(result[name], "ppf")), None)
         with panels(plot, 2) as (left, right):
             plots.distribution(result, measure, ax=left)
             plots.tail(result, measure, ax=right)
@@ -75,7 +75,7 @@ def _numbers(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             yield from _numbers(f"{name}.{key}", part)
     elif isinstance(value, int | float | str | tuple) or hasattr(value, "tolist"):
         yield name, value
-    elif parts := [part for part in ("mean", "std") if hasattr(type(value), part)]:
+    elif parts := [part for part in ("mean", "std") if hasattr(value, part)]:
         yield from ((f"{name}.{part}", getattr(value, part)) for part in parts)
     else:
         raise click.ClickException(f"the metric {name!r} is not a number; ask for one of its measures.")

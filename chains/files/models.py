@@ -19,6 +19,7 @@ from mam.files.text import PathLike, fault, read_text
 
 Layout = dict[str, Any]
 _PART_TYPES: dict[str, Any] = {**TYPES, "MAP": MAP, "BMAP": BMAP, "MMPP": MMPP}
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _HINTS = {
     r"=\s*-?\d+,\d": "Write decimals with a point.",
     r"[\u201c\u201d\u2018\u2019]": 'Use plain quotation marks (").',
@@ -70,11 +71,13 @@ def _table(pairs: list[tuple[str, Any]]) -> Layout:
     return table
 
 
-def tidied(value: Any) -> Any:
-    """Keys in lower case and text trimmed. The text "none" is None, which TOML cannot write."""
+def tidied(value: Any, key: str = "") -> Any:
+    """Keys in lower case, text trimmed, and numbers freed of quotation marks. "none" is None, which TOML lacks."""
     if isinstance(value, Mapping):
-        return _table([(folded(key), tidied(each)) for key, each in value.items()])
+        return _table([(folded(name), tidied(each, folded(name))) for name, each in value.items()])
     if isinstance(value, str):
+        if key not in ("file", "column") and _NUMBER.fullmatch(value.strip()):
+            return json.loads(value.strip())
         return None if folded(value) in ("none", "null") else value.strip()
     return value
 

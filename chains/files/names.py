@@ -1,12 +1,13 @@
 """Names as people type them: in any letter case, with stray spaces."""
 
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
 
 def folded(name: object) -> str:
     """The spelling under which names are compared: "Arrival Rate" is "arrival_rate"."""
-    return "_".join(str(name).casefold().split())
+    return "_".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
 def spelled(name: Any, known: Iterable[str]) -> Any:

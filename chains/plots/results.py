@@ -29,7 +29,7 @@ def distribution(result: Any, measure: str | None = None, *, ax: Any = None) -> 
     if not _is_discrete(law):
         ax.fill_between(points, density := law.pdf(points), alpha=0.3)
         atom = float(law.cdf(0))
-        ax.plot(points, density, label=f"density, beside P({name} = 0) = {atom:.3g}" if atom > 0 else None)
+        ax.plot(points, density, label=f"with an atom of {atom:.3g} at 0" if atom > 0 else None)
     elif top <= _MOST_BARS:
         ax.bar(points, law.pmf(points))
     else:
@@ -38,7 +38,7 @@ def distribution(result: Any, measure: str | None = None, *, ax: Any = None) -> 
     if law.mean <= top:
         ax.axvline(law.mean, color="black", linestyle="--", linewidth=1, label=f"mean {law.mean:.4g}")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper right")
+        ax.legend(loc="upper right" if law.mean < 0.55 * top or law.mean > top else "upper left")
     ax.set_ylim(bottom=0)
     return labelled(ax, name, "probability" if _is_discrete(law) else "density", whole_x=_is_discrete(law))
 
@@ -86,13 +86,13 @@ def _law(result: Any, measure: str | None) -> tuple[str, Any]:
         law = result[name]
     else:
         name, law = measure or ("level" if hasattr(result, "level") else "X"), getattr(result, "level", result)
-    if not (hasattr(type(law), "sf") and hasattr(type(law), "mean")) or callable(law.mean) or np.ndim(law.mean):
+    if not (hasattr(law, "sf") and hasattr(law, "mean")) or callable(law.mean) or np.ndim(law.mean):
         raise InvalidModelError(f"a plot of {name} needs one whole distribution from a result; got {law!r:.80}.")
     return name, law
 
 
 def _is_discrete(law: Any) -> bool:
-    return hasattr(type(law), "pmf")
+    return hasattr(law, "pmf")
 
 
 def _reach(law: Any, chance: float) -> float:

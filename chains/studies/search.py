@@ -77,7 +77,8 @@ def _zoomed(problem: Problem, starts: Places, known: Scores, step: float) -> tup
         better = (there.violation < here.violation) | (there.feasible & (there.cost < here.cost - noise))
         for mine, theirs in zip((*places, *scores), (*neighbours.taken(best), *there), strict=True):
             mine[active[better]] = theirs[better]
-        flat = here.feasible & (floor >= here.cost - 4 * noise)
+        # What is left to gain is rounding, or far less than the solver's own error.
+        flat = here.feasible & (floor >= here.cost - noise * np.maximum(4, 0.01 * here.error / _ROUNDING))
         # The nearest of the infeasible points is followed a little way, for the message that names it.
         hopeful |= (active == scores.order()[0]) & (step > 1e-6)
         hopeful &= (floor <= _least_cost(scores)) & ~flat

@@ -25,7 +25,7 @@ def number_of(result: Any, metric: str) -> float:
     value = result[metric]
     if isinstance(value, numbers.Real):
         return float(value)
-    part = next(iter(value), None) if isinstance(value, Mapping) else "mean" if hasattr(type(value), "mean") else None
+    part = next(iter(value), None) if isinstance(value, Mapping) else "mean" if hasattr(value, "mean") else None
     hint = f" Ask for one part of it, such as '{metric}.{part}'." if part else ""
     raise InvalidModelError(f"the metric {metric!r} is not a single number.{hint}")
 

@@ -35,6 +35,9 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _MINUS_SIGNS = str.maketrans("\u2212\u2013", "--")
 _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "?"}
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}|Err:\d+")
+_DAMAGED_NUMBER = re.compile(r"^\W*\d|\d[.,]\d")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 def fault(path: PathLike, line: int | None, cause: str) -> InvalidModelError:
@@ -78,6 +81,11 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def _trimmed(cell: str) -> str:
+    cell = _BLANKS.sub("", cell)
+    return narrow if is_number(narrow := cell.translate(_FULL_WIDTH)) else cell
+
+
 def _parse(lines: list[str], delimiter: str, path: PathLike) -> Iterator[Row]:
     """Rows that hold something, with cells trimmed and no empty ones at the end."""
     feed = (f"{line.strip() if delimiter == ' ' else line}\n" for line in lines)
@@ -86,7 +94,7 @@ def _parse(lines: list[str], delimiter: str, path: PathLike) -> Iterator[Row]:
         for raw in reader:
             if raw and reader.line_num == len(lines) > line and raw[-1].endswith("\n"):
                 raise fault(path, line, "a quotation mark is opened and never closed.")
-            cells = [cell.strip() if cell.isascii() else _BLANKS.sub("", cell) for cell in raw]
+            cells = [cell.strip() if cell.isascii() else _trimmed(cell) for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
@@ -212,8 +220,12 @@ def _is_comment(row: Row) -> bool:
     return row.cells[0].startswith("# ") or row.cells == ["#"]
 
 
-def _is_words(row: Row) -> bool:
-    return _MISSING.isdisjoint(cell.lower() for cell in row.cells)
+def _is_words(row: Row, above: Row | None) -> bool:
+    """Whether a row with no numbers may be a header, and is not a first row of data that has gone wrong."""
+    if any(cell.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(cell) for cell in row.cells):
+        return False
+    under_header = above is not None and above.line + 1 == row.line and len(above.cells) == len(row.cells)
+    return not (under_header and any(map(_DAMAGED_NUMBER.search, row.cells)))
 
 
 def _split_header(rows: list[Row]) -> tuple[Row | None, list[Row]]:
@@ -227,7 +239,11 @@ def _split_header(rows: list[Row]) -> tuple[Row | None, list[Row]]:
     begin = layouts.index(counts.most_common(1)[0][0])
     width = len(rows[begin].cells)
     # A faulty row of data is kept, to be reported: only words, or a short line above words, make a title.
-    words = [place for place in range(begin) if not layouts[place] and _is_words(rows[place])]
+    words = [
+        place
+        for place in range(begin)
+        if not layouts[place] and _is_words(rows[place], rows[place - 1] if place else None)
+    ]
     above = words[-1] if words else -1
     while above + 1 < begin and len(rows[above + 1].cells) < width and not is_number(rows[above + 1].cells[0]):
         above += 1

@@ -17,6 +17,7 @@ SAVED = {
     "windows": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
     "old mac": lambda text: text.replace("\n", "\r").encode(),
     "capitals": lambda text: text.upper().encode(),
+    "full width": lambda text: text.replace("0.075", "\uff10\uff0e\uff10\uff17\uff15").encode(),
     "spaces": lambda text: ("\n" + text.replace("\n", "  \n\n ").replace(",", " , ")).encode(),
 }
 saved = pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
@@ -130,9 +131,26 @@ def test_points_are_read_however_they_were_saved(tmp_path, content):
         ("2,0.5\n3,0.6\n", "header must name"),
         ("threshold,Threshold\n2,3\n", "two columns"),
         ("threshold,arrival_rate\n2,0.5\n3,\n", "line 3: arrival_rate is empty"),
-        ("threshold,note\n2,checked\n", "line 2: note is 'checked'"),
+        ("threshold,arival_rate\n2,1/h\n", "line 2: arival_rate is '1/h'"),
     ],
 )
 def test_faulty_points_are_refused_with_the_cause(tmp_path, text, words):
     with pytest.raises(chains.InvalidModelError, match=words):
         read_points(written(tmp_path, "points.csv", text))
+
+
+def test_a_column_of_remarks_is_left_out_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="'note' holds no numbers"):
+        points = read_points(written(tmp_path, "points.csv", "note,threshold\nchecked,2\n,3\n"))
+    assert points.to_dict("list") == {"threshold": [2, 3]}
+
+
+@pytest.mark.parametrize("first", ["#DIV/0!", "#VALUE!", "about 1.25", "3 s"])
+def test_a_damaged_first_time_does_not_pass_for_the_header(tmp_path, first):
+    with pytest.raises(chains.InvalidModelError, match=r"line 2.*not a number"):
+        load_times(tmp_path, f"seconds\n{first}\n1.5\n2\n", column="")
+
+
+def test_a_number_may_stand_in_quotation_marks(tmp_path):
+    assert chains.load(written(tmp_path, "model.toml", TOML.replace("0.7", '" 0.7"').replace("= 4", '= "4"'))) == SERVER
+    assert load_times(tmp_path, "job,2024\n1,0.5\n", ', column = "2024"') == [0.5]

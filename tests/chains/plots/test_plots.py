@@ -35,7 +35,7 @@ def test_a_density_is_drawn_beside_its_atom(ax):
     result = chains.WorkloadPolicy(0.5, chains.Exponential(mean=1), workload_threshold=1, speed=1).solve()
     x, y = plots.distribution(result, ax=ax).lines[0].get_data()
     assert_allclose(y, 0.25 * np.exp(-0.5 * x))
-    assert "P(workload = 0) = 0.5" in ax.get_legend().texts[0].get_text()
+    assert "an atom of 0.5 at 0" in ax.get_legend().texts[0].get_text()
 
 
 def test_a_heavy_tail_is_followed_only_so_far(ax):
