@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -16,8 +16,11 @@ from chains.rules.events import Rate, Timer
 from mam.arrays import EPS, Floats
 from mam.results import Diagnostics
 from mam.scalar.chain import ScalarChain
-from mam.scalar.series import Series
+from mam.scalar.series import BatchTooWideError, Series
 from mam.scalar.truncation import Truncation
+
+if TYPE_CHECKING:
+    from chains.policies.transient.result import TransientResult
 
 
 class QueueResult(PolicyResult):
@@ -68,6 +71,12 @@ class QueueResult(PolicyResult):
     def sojourn_time(self) -> Any:
         """The time from a customer's arrival until it leaves."""
         return self._customer_time(self._present, served=True)
+
+    def transient(self, t: Any, start: Any = None, *, tol: float | None = None) -> "TransientResult":
+        """The model's `transient`, so that a metric may name it: "transient(10).number.mean"."""
+        if not self._points.single:
+            raise BatchTooWideError
+        return self.model.transient(t, start, tol=tol)  # type: ignore[no-any-return]
 
     @property
     def _throughput(self) -> Floats:
@@ -133,6 +142,17 @@ class QueuePolicy(Policy[QueueResult]):
 
     _result: ClassVar[type[EmbeddedResult]]
     _switched: ClassVar[tuple[str, ...]]  # The modes that follow a trip of the threshold.
+
+    def transient(self, t: Any, start: Any = None, *, tol: float | None = None) -> "TransientResult":
+        """The queue at the time `t`, or at each of an array of times. The model need not be stable.
+
+        `start` is a state such as (3, "busy"), or a dict from states to probabilities; by default the system is empty.
+        Any time that runs in it starts afresh. `tol` bounds the result's `error`: by default 1e-9 for phase-type
+        times and 1e-6 for others.
+        """
+        from chains.policies.transient.solving import transient
+
+        return transient(self, t, start, tol)
 
     @abstractmethod
     def _embedded(self, points: Points, load: Load, tol: float) -> ScalarChain: ...

@@ -14,6 +14,7 @@ _PERIOD = 8  # In horizons.
 _DAMPING = 4.75  # Per horizon. Later periods add exp(-38), and rounding grows by at most exp(4.75).
 _SHARPNESS = 36.0
 _PROBES = _PERIOD - np.array([0.26, 0.29, 0.33, 0.38, 0.43, 0.49])
+_TWELFTHS = np.array([12, 10, 8, 7, 6])  # Of the terms, at which the series is cut to see how it converges.
 _BATCH_ENTRIES = 1 << 20
 
 View = Callable[[Complexes, Complexes], Complexes]
@@ -112,17 +113,14 @@ def _waves(series: Complexes, spans: Floats) -> Complexes:
 
 def _summed(series: Complexes, spans: Floats) -> tuple[Floats, Floats]:
     """The best value of the series, and the error of cutting it."""
-    sizes = [size for size in len(series) // 2 ** np.arange(5) if size >= FIRST_TERMS // 2]
-    sums = np.array([_waves(series[:size] * _cutoff(int(size))[:, None], spans).real for size in sizes])
-    changes = np.abs(np.diff(sums, axis=0))
-    # Near a corner two sums may agree by chance, so a change far below the one before is not believed at once.
-    error = 2 * changes[0] + (np.minimum(changes[1] / 2, 1e3 * changes[0]) if len(sizes) > 2 else 30 * changes[0])
-    if len(sizes) < 5:
-        return sums[0], error
-    # Right on a corner the error is a series in odd powers of 1 / terms.
-    once = 2 * sums[:-1] - sums[1:]
-    twice = (8 * once[:-1] - once[1:]) / 7
-    change = np.maximum(np.abs(twice[0] - twice[1]), np.abs(twice[1] - twice[2]) / 8)
-    # Just beside one, this finds the corner's value: off by the distance, while the change shows its square.
-    corner_error = 2 * change + 4 * np.sqrt(change * changes[0])
-    return np.where(corner_error < error, twice[0], sums[0]), np.minimum(corner_error, error)
+    sizes = (len(series) * _TWELFTHS // 12).tolist()
+    sums = np.array([_waves(series[:size] * _cutoff(size)[:, None], spans).real for size in sizes])
+    changes = sums - sums[0]
+    change = np.abs(changes[1:3]).max(axis=0)
+    # Right on a corner the error is a series in odd powers of 1 / terms, of which two are taken out.
+    powers = (12 / _TWELFTHS[:, None]) ** np.array([0, 1, 3])
+    limits = np.array([np.tensordot(np.linalg.inv(powers[i : i + 3])[0], changes[i : i + 3], 1) for i in range(3)])
+    spread = np.ptp(limits, axis=0)
+    # Just beside a corner, that finds the corner's value: off by the distance, while the spread shows its square.
+    error, corner_error = 6 * change, 4 * spread + 6 * np.sqrt(spread * change)
+    return sums[0] + np.where(corner_error < error, limits[0], 0.0), np.minimum(corner_error, error)

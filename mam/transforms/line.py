@@ -59,7 +59,7 @@ class Line(NamedTuple):
         factors = np.exp(-self.damping * times - 2j * math.pi * (turns * (self.first + middle) % 1))
         places, offsets = (nearest % cells).astype(np.int64), np.arange(self.size) - middle
         gather = scipy.sparse.csc_array((factors, places, np.arange(len(times) + 1)), shape=(cells, len(times)))
-        distances, columns = turns * cells - nearest, weights.astype(complex)
+        distances, columns = turns * cells - nearest, weights.astype(complex, order="C")
         total, scale = np.zeros((self.size, weights.shape[1]), dtype=complex), np.ones(self.size, dtype=complex)
         for order in range(1, _TERMS - 1):
             total += scale[:, None] * scipy.fft.fft(gather @ columns, axis=0, overwrite_x=True)[offsets]

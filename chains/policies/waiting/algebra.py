@@ -167,7 +167,8 @@ class AtZero(Algebra):
 
     def __init__(self, order: int, unit: float) -> None:
         self.unit, self.orders = unit, np.arange(order + 1)
-        self.one, self.s = np.eye(order + 1, 1, dtype=complex), np.eye(order + 1, 1, -1, dtype=complex) / -unit
+        self.one = np.eye(order + 1, 1, dtype=complex)
+        self.s = (np.eye(order + 1, 1, -1) / -unit).astype(complex)
 
     def counts(self, time: Distribution, rate: float, length: int) -> tuple[Complexes, Complexes]:
         orders = np.arange(len(self.orders) + 1)

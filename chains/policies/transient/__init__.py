@@ -1,0 +1,1 @@
+"""The state of a queue-length policy at a given time, worked out from its rule."""
