@@ -9,6 +9,8 @@ from mam.jit import kernel
 from mam.linalg.sparse import Indices, Sparse, compressed, is_hub
 
 _LEAF = 20
+# A cut takes at least this fraction off its part. Peeling a random graph a few states at a time takes quadratic time.
+_LOPSIDED = 8
 _PLACED = np.iinfo(np.int32).max
 
 
@@ -72,11 +74,11 @@ def _dissect(indptr: Indices, indices: Indices, order: Indices, free: int, seen:
             cut, cut_end = begin, end
             if end - begin > _LEAF:
                 end, depth = _search(indptr, indices, np.int64(queue[end - 1]), stamp, seen, queue, begin, levels)  # type: ignore[arg-type]
-                best = np.inf
+                best, least = np.inf, (end - begin) // _LOPSIDED
                 for level in range(1, depth - 1):
                     low, high = levels[level], levels[level + 1]
                     cost = (high - low) / ((low - begin) * (end - high))
-                    if cost < best:
+                    if cost < best and end - low >= least and (high - begin >= least or level == depth - 2):
                         best, cut, cut_end = cost, low, high
             width = cut_end - cut
             if width > widest:

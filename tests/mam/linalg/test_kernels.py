@@ -105,3 +105,11 @@ def test_sweep(rates, system, backward):
 
 def test_multilevel_iteration(rates):
     assert_allclose(iterate(compressed(rates), 1e-12).probabilities, gth(rates), rtol=1e-10)
+
+
+def test_a_random_graph_is_not_peeled_a_few_states_at_a_time():
+    """Each level of the tree costs one search of the graph, so its height must grow like a logarithm."""
+    tree, heights = dissect(compressed(irreducible(np.random.default_rng(0), 2000, degree=2)), 2000), []
+    for children in tree.children:
+        heights.append(1 + max((heights.pop() for _ in range(children)), default=0))
+    assert heights[0] < 40
