@@ -94,8 +94,8 @@ class QueueResult(PolicyResult):
     @property
     def _lacks_time_law(self) -> str | None:
         """The feature, if any, that keeps the law of a wait from being worked out."""
-        if self.model._needs_rules:
-            return "with capacity or arrivals"
+        if getattr(self.model, "arrivals", None) is not None:
+            return "with Markovian arrivals"
         return "under a workload rule" if getattr(getattr(self, "_chain", None), "first_jobs", None) else None
 
 

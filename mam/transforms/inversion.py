@@ -116,11 +116,11 @@ def _summed(series: Complexes, spans: Floats) -> tuple[Floats, Floats]:
     sizes = (len(series) * _TWELFTHS // 12).tolist()
     sums = np.array([_waves(series[:size] * _cutoff(size)[:, None], spans).real for size in sizes])
     changes = sums - sums[0]
-    change = np.abs(changes[1:3]).max(axis=0)
+    change = np.abs(changes[1:4]).max(axis=0)
     # Right on a corner the error is a series in odd powers of 1 / terms, of which two are taken out.
     powers = (12 / _TWELFTHS[:, None]) ** np.array([0, 1, 3])
     limits = np.array([np.tensordot(np.linalg.inv(powers[i : i + 3])[0], changes[i : i + 3], 1) for i in range(3)])
     spread = np.ptp(limits, axis=0)
     # Just beside a corner, that finds the corner's value: off by the distance, while the spread shows its square.
-    error, corner_error = 6 * change, 4 * spread + 6 * np.sqrt(spread * change)
+    error, corner_error = 6 * change, 8 * spread + 16 * np.sqrt(spread * change)
     return sums[0] + np.where(corner_error < error, limits[0], 0.0), np.minimum(corner_error, error)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from chains.distributions.count_kernels import poisson_table
 from chains.policies.transient.renewal import Running
 from chains.policies.transient.states import States
 from mam.arrays import EPS, Floats
@@ -64,15 +63,13 @@ class Epochs:
     def _follow(self, timer: Running, now: float, started: Floats) -> None:
         lengths, weights = timer.time._atoms(self._times)
         lengths = lengths * timer.time.mean
-        events = timer.pace * min(lengths[-1], self._reached[-1] - now)
         ticks = [started]
-        for _ in range(int(events + 10 * math.sqrt(events) + 16)):
+        for _ in range(timer.ticks(np.minimum(lengths[-1:], self._reached[-1] - now)).size):
             ticks.append(timer.step @ ticks[-1])
 
         def after(spans: Floats) -> Floats:
-            chances = np.empty((len(spans), len(ticks)))
-            poisson_table(0, np.maximum(timer.pace * spans, 1e-300), chances)
-            return chances @ ticks
+            chances = timer.ticks(spans)
+            return chances @ ticks[: chances.shape[1]]
 
         during = slice(*np.searchsorted(self._reached, [now, now + lengths[-1]]))
         ended = np.searchsorted(now + lengths, self._reached[during], side="right")

@@ -1,4 +1,4 @@
-"""Transients for any times, by inverting the transform of the Markov renewal equations."""
+"""Transients for any times, from the Markov renewal equations."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ import numpy as np
 from chains.distributions.transforms import ripple_periods
 from chains.policies.transient.epochs import TIE, Epochs
 from chains.policies.transient.evolution import Evolution, from_cells
+from chains.policies.transient.panels import Panels
 from chains.policies.transient.renewal import Renewal
 from chains.policies.transient.states import States
 from mam.arrays import EPS, Bools, Floats
@@ -14,6 +15,7 @@ from mam.transforms.inversion import Inversion
 from mam.transforms.line import Complexes, Line
 
 _CHEAP = 5e5  # The work per point up to which more levels, or more terms, are taken than `tol` needs.
+_QUICK_PANELS = 3e8
 _MAX_WORK = 3e10
 _MAX_ENTRIES = 20_000_000
 _BATCH_ENTRIES = 1 << 18
@@ -21,13 +23,23 @@ _BATCH_ENTRIES = 1 << 18
 
 def evolve(states_up_to: Callable[[int], States], top: int, times: Floats, rate: float, tol: float) -> Evolution:
     """For ascending times, the first more than half of the last."""
-    horizon = float(times[-1])
-    states = _wide_enough(states_up_to, top, horizon, rate, tol)
+    states = _wide_enough(states_up_to, top, float(times[-1]), rate, tol)
     epochs = Epochs(states, times)
-    cells = epochs.known @ states.cells
-    errors = cells * (16 * EPS + epochs.error)
     if epochs.sources is None:
+        cells = epochs.known @ states.cells
+        errors = cells * (16 * EPS + epochs.error)
         return Evolution(*from_cells(cells, errors, states.top, rate * times), "fixed epochs", states.size, 0)
+    panels = Panels(states, times)
+    if panels.work < _QUICK_PANELS:
+        return panels.evolve(rate)
+    # Inversion costs the same at any horizon once the corners have worn off, and panels where they have not.
+    inverted = _inverted(states, epochs, times, rate, tol, min(_MAX_WORK, panels.work / 3))
+    return panels.evolve(rate) if not inverted.errors.max() <= tol and panels.work < 3 * _MAX_WORK else inverted
+
+
+def _inverted(states: States, epochs: Epochs, times: Floats, rate: float, tol: float, budget: float) -> Evolution:
+    horizon, cells = float(times[-1]), epochs.known @ states.cells
+    errors = cells * (16 * EPS + epochs.error)
     entered = np.unique(epochs.sources.indices)
     sources, renewal = epochs.sources[:, entered].toarray(), Renewal(states, entered, 4 / horizon)
     used = np.unique(states.cells.indices)
@@ -46,7 +58,7 @@ def evolve(states_up_to: Callable[[int], States], top: int, times: Floats, rate:
     weights = np.maximum(used % (states.top + 1) / max(states.top / 8, 1), 1.0)
 
     def goal(values: Floats, errors: Floats, terms: int) -> Bools:
-        spent = 2 * terms * renewal.work > _MAX_WORK or 2 * terms * len(used) > _MAX_ENTRIES
+        spent = 2 * terms * renewal.work > budget or 2 * terms * len(used) > _MAX_ENTRIES
         aim = tol / 1000 if terms * renewal.work < 500 * _CHEAP else tol / 4
         return np.asarray((errors @ weights <= aim) | spent)
 
@@ -69,6 +81,6 @@ def _wide_enough(states_up_to: Callable[[int], States], top: int, horizon: float
         passing = min(
             abs(renewal.transform(line, start)[-1, 0]) * line.damping * np.exp(line.damping * horizon) for line in lines
         )
-        if passing * (top + 1 + rate * horizon) <= (tol / 1e5 if renewal.work < _CHEAP else tol / 2):
+        if passing * (top + 1 + rate * horizon) <= tol * min(max((renewal.work / _CHEAP) ** 3 / 1e5, 1e-5), 0.5):
             return states
         top += top // 2

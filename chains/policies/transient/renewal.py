@@ -1,5 +1,6 @@
 """The Laplace transform of the state at a time, from the chain embedded where timers start and end."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse
 from scipy.linalg.lapack import zgbsv
 
 from chains.distributions import Distribution
+from chains.distributions.count_kernels import poisson_table
 from chains.distributions.transforms import count_band, count_transforms, finishing_transforms, transform_work
 from chains.policies.transient.states import Clock, States
 from mam.arrays import Floats, Ints
@@ -36,9 +38,15 @@ class Running(NamedTuple):
         pace = float(leaving.max()) or 1 / clock.time.mean
         step = (rates + scipy.sparse.diags_array(pace - leaving)).tocsr() / pace
         step.eliminate_zeros()
-        pairs = np.append(clock.members, lost), np.append(clock.targets, lost)
-        firing = scipy.sparse.csr_array((np.ones(len(pairs[0])), pairs), shape=step.shape)
+        firing = clock.firing + scipy.sparse.csr_array(([1.0], ([lost], [lost])), shape=step.shape)
         return cls(clock.time, clock.members, pace, step, firing)
+
+    def ticks(self, spans: Floats) -> Floats:
+        """The probabilities of 0, 1, 2, ... ticks within each of these times."""
+        most = self.pace * spans.max(initial=0.0)
+        chances = np.empty((len(spans), int(most + 10 * math.sqrt(most) + 16)))
+        poisson_table(0, np.maximum(self.pace * spans, 1e-300), chances)
+        return chances
 
 
 class Renewal:
@@ -47,10 +55,11 @@ class Renewal:
     def __init__(self, states: States, entered: Ints, damping: float) -> None:
         self._size = states.size
         self._timers = [Running.of(states, clock) for clock in states.clocks]
-        self._free = np.setdiff1d(np.arange(states.size), [p for clock in states.clocks for p in clock.members])
+        self._free = states.free
         moves = states.rates[self._free].tocoo()
         self._leaving, self._kinds = np.unique(moves.sum(axis=1), return_inverse=True)
-        self._fresh = np.unique(np.concatenate([entered, self._free, moves.col, *(c.targets for c in states.clocks)]))
+        fired = [clock.firing.indices for clock in states.clocks]
+        self._fresh = np.unique(np.concatenate([entered, self._free, moves.col, *fired]))
         # An entry of the embedded kernel is a weight times one of a few transforms: (from, to, which, weight).
         self._entries = [(self._free[moves.row], moves.col, self._kinds[moves.row], moves.data)]
         self._ticks: list[tuple[int, bool]] = []

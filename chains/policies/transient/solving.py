@@ -9,8 +9,9 @@ import numpy as np
 from chains.distributions import Distribution
 from chains.policies.transient import general, markovian
 from chains.policies.transient.evolution import Evolution
+from chains.policies.transient.phases import few_phases
 from chains.policies.transient.result import TransientResult
-from chains.policies.transient.states import Explorer
+from chains.policies.transient.states import Explorer, check_level
 from chains.results.result import ONE
 from mam.arrays import EPS, Floats
 from mam.checks import check_tol
@@ -20,8 +21,6 @@ from mam.results import Diagnostics, require_accuracy
 
 MARKOVIAN_TOL, GENERAL_TOL = 1e-9, 1e-6
 MAX_OUTPUT = 100_000_000
-_MAX_PHASES = 100  # With more, or with phases far faster than the rest, uniformization is the slower way.
-_MAX_STIFFNESS = 1000
 _FIRST_LOOK = 500  # Arrivals before the steady state is first looked for.
 _LOOKS = np.array([0.7071, 0.8660, 1.0])
 
@@ -68,14 +67,8 @@ class _Solver:
         self._top = max(state[0] for state in self._start) + 16
         fields = [getattr(model, name) for name in model._checks]
         timers = [field for field in fields if isinstance(field, Distribution) and field.mean]
-        self._markovian = all(self._has_few_phases(time) for time in timers)
+        self._markovian = all(few_phases(time) for time in timers)
         self.tol = tol or (MARKOVIAN_TOL if self._markovian else GENERAL_TOL)
-
-    def _has_few_phases(self, time: Distribution) -> bool:
-        phases = time._phases()
-        if phases is None or len(phases.start) > _MAX_PHASES:
-            return False
-        return bool((phases.moves.sum(axis=1) + phases.exits).max() <= _MAX_STIFFNESS)
 
     def evolve(self, times: Floats) -> list[Evolution]:
         """For ascending times."""
@@ -129,6 +122,8 @@ class _Solver:
             first = 0 if self._markovian else int(np.searchsorted(times, times[-1] / 2, side="right"))
             groups.append(times[first:])
             times = times[:first]
+        if groups:
+            check_level(self._backlog(float(groups[0][-1])))
         for group in reversed(groups):
             self._top = max(self._top, self._backlog(float(group[-1])))
             _check_output(len(group), self._top)

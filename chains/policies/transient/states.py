@@ -21,11 +21,11 @@ State = tuple[Any, ...]
 
 
 class Clock(NamedTuple):
-    """A timer, the states in which it runs, and the state to which it leads from each."""
+    """A timer, the states in which it runs, and the probabilities of the states to which it leads from each."""
 
     time: Distribution
     members: Ints
-    targets: Ints
+    firing: Sparse
 
 
 class States(NamedTuple):
@@ -43,6 +43,21 @@ class States(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.start)
+
+    @property
+    def free(self) -> Ints:
+        """The states without a timer."""
+        timed = np.concatenate([np.empty(0, dtype=np.int64), *(clock.members for clock in self.clocks)])
+        return np.setdiff1d(np.arange(self.size), timed)
+
+
+def _clock(time: Distribution, pairs: Ints, size: int) -> Clock:
+    return Clock(time, pairs[0], scipy.sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(size, size)))
+
+
+def check_level(top: int) -> None:
+    if top > 2 * MAX_LEVEL:
+        raise LimitError(f"the queue may pass {MAX_LEVEL:,} customers, which is the limit; ask for an earlier time.")
 
 
 class Explorer:
@@ -69,10 +84,7 @@ class Explorer:
         return sorted(found)
 
     def up_to(self, top: int, start: Mapping[State, float]) -> States:
-        if top > 2 * MAX_LEVEL:
-            raise LimitError(
-                f"the queue may pass {MAX_LEVEL:,} customers, which is the limit; ask for an earlier time."
-            )
+        check_level(top)
         states = self._reached(start, lambda state: state if state[0] <= top else None)
         index, lost = {state: place for place, state in enumerate(states)}, len(states)
         moves: list[tuple[float, int, int]] = [(0.0, lost, lost)]
@@ -91,7 +103,7 @@ class Explorer:
             top,
             np.array([*(start.get(state, 0.0) for state in states), 0.0]),
             scipy.sparse.csr_array((np.array(rates, dtype=float), (sources, targets)), shape=(lost + 1, lost + 1)),
-            [Clock(time, *np.array(pairs).T) for time, pairs in timers.values()],
+            [_clock(time, np.array(pairs).T, lost + 1) for time, pairs in timers.values()],
             scipy.sparse.csr_array((np.ones(lost + 1), (np.arange(lost + 1), cells))),
         )
 

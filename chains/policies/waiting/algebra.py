@@ -16,11 +16,13 @@ from chains.distributions.transforms import DivergesError, count_band, count_tra
 from chains.policies.waiting import kernels
 from mam.arrays import EPS, Floats
 from mam.errors import ConvergenceError, LimitError
-from mam.scalar.series import Series
+from mam.scalar.series import Series, finite
 from mam.transforms.line import Complexes, Line
 
 _MAX_TERMS = 1 << 22
 _MAX_TILTED_TERMS = 1 << 12
+
+Pair = tuple[Complexes, Complexes]  # A value and a tail.
 
 
 class Algebra(ABC):
@@ -38,6 +40,11 @@ class Algebra(ABC):
         """The time of Poisson event 1, 2, 3, ..., where it comes before `time` ends."""
 
     @abstractmethod
+    def rests(self, time: Distribution, rate: float, starts: Floats) -> Complexes:
+        """What is left of a draw when a Poisson arrival comes, by the level that it finds. Draws begin at level n
+        `starts[n]` times, and each arrival adds 1."""
+
+    @abstractmethod
     def generating(self, weights: Series, x: Complexes) -> Complexes:
         """The sum of weights[n] * x ** n, for the transform x of a time."""
 
@@ -49,7 +56,7 @@ class Algebra(ABC):
     def corrected(self, rough: Complexes, correction: Complexes) -> Complexes:
         """A sum whose terms may cancel."""
 
-    def time(self, time: Distribution | None) -> tuple[Complexes, Complexes]:
+    def time(self, time: Distribution | None) -> Pair:
         if time is None or not time.mean:
             return self.one, 0 * self.one
         values, tails = self.counts(time, 0.0, 1)
@@ -132,6 +139,10 @@ class OnLine(Algebra):
                 value = value * ratio + counts[j]
         return finishing[:, None]
 
+    def rests(self, time: Distribution, rate: float, starts: Floats) -> Complexes:
+        step, whole = time._counts(np.array([rate])), self.time(time)[0][0]
+        return by_number_ahead(starts, step, 1 - self.line.points / rate, whole).T[:, None]
+
     def generating(self, weights: Series, x: Complexes) -> Complexes:
         largest, length = float(np.abs(x).max()), 64
         if not largest < math.inf:
@@ -189,6 +200,14 @@ class AtZero(Algebra):
         more = time._counts(np.array([rate])).tails().head(length + len(self.orders))[0]
         return self.timed(more, rate, length, self.orders)[:, :, None].astype(complex)
 
+    def rests(self, time: Distribution, rate: float, starts: Floats) -> Complexes:
+        rests, counts = np.empty((len(starts), *self.one.shape), dtype=complex), time._counts(np.array([rate]))
+        for r in self.orders:
+            counts = counts.tails()
+            later = counts.head(len(starts)) / np.float64(rate * self.unit) ** r
+            rests[:, r] = (finite(starts[None]) * finite(later)).head(len(starts)).T if later.max() < np.inf else np.inf
+        return rests
+
     def generating(self, weights: Series, x: Complexes) -> Complexes:
         total, power, excess = np.zeros_like(x), self.one, x.copy()
         excess[0] = 0.0
@@ -209,3 +228,16 @@ class AtZero(Algebra):
         for order in np.flatnonzero(np.abs(rough) * EPS > 1e-8 * np.abs(total))[:1]:
             raise ConvergenceError(f"the moment of order {order} loses its digits to rounding for these parameters.")
         return total
+
+
+def by_number_ahead(starts: Floats, step: Series, ratios: Complexes, counts: Complexes) -> Complexes:
+    """The rest of the draw in which a customer arrives, times z ** (later arrivals in it): (ratios, level found).
+
+    `step` is the law of the arrivals in a draw, a ratio is z - s / rate, and a count E[exp(-s X) z ** arrivals].
+    """
+    ends, length = finite(starts[None]) * step, 24 * len(starts) + 1000
+    values = np.empty((len(ratios), len(starts)), dtype=complex)
+    kernels.arrivals_in_service(
+        starts, ends.head(length)[0], ends.tails().head(length)[0] + 1e-300, ratios, counts, values
+    )
+    return values

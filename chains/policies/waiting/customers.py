@@ -8,6 +8,7 @@ import numpy as np
 from chains.distributions import Distribution
 from chains.distributions.base import Atoms
 from chains.policies.waiting.algebra import Algebra
+from mam.arrays import EPS
 from mam.scalar.series import Series
 from mam.transforms.line import Complexes
 
@@ -96,10 +97,26 @@ class Customers(ABC):
 
     def __init__(self, result: Any, served: bool) -> None:
         self._result, self._model, self._served = result, result.model, served
-        self.slack = float(result._load.slack[0])
-        self.per_cycle = float((result._cycle_time * result._throughput)[0])
         fields = (getattr(self._model, name) for name in self._model._checks)
         self.times = [field for field in fields if isinstance(field, Distribution) and field.mean]
+
+    @property
+    def total(self) -> float:
+        return float((self._result._cycle_time * self._result._throughput)[0])
+
+    @property
+    def rounding(self) -> float:
+        """The relative error that the chain and the formula leave in a transform near 0."""
+        return (32 * EPS + sum(time._count_error for time in self.times)) / self._slack
+
+    @property
+    def _slack(self) -> float:
+        return float(self._result._load.slack[0])
+
+    @property
+    def _cycles(self) -> float:
+        """How many cycles the sums run over."""
+        return 1.0
 
     @property
     @abstractmethod

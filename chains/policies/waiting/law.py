@@ -13,7 +13,7 @@ from chains.distributions.base import Atoms
 from chains.distributions.transforms import DivergesError, ripple_periods, transform_work
 from chains.policies.waiting.algebra import Algebra, AtZero, OnLine
 from chains.policies.waiting.customers import Customers
-from mam.arrays import EPS, TINY, Bools, Floats
+from mam.arrays import TINY, Bools, Floats
 from mam.continuous import ContinuousDistribution
 from mam.discrete import check_points
 from mam.errors import ConvergenceError, LimitError
@@ -24,7 +24,7 @@ TOL, WORST = 1e-6, 1e-4  # The error of a probability that brings a warning, and
 DENSITY_TOL = 1e-4  # The first of these for a density, relative to itself or to 1 / mean.
 MAX_WORK = 1e11
 _AIM = 1e-10
-_EASY_WORK, _HARD_WORK = 2e8, 5e9  # What is spent on reaching the aim, and on reaching the tolerance.
+_EASY_WORK, _HARD_WORK = 1e8, 5e9  # What is spent on reaching the aim, and on reaching the tolerance.
 _MAX_TERMS = 800_000
 _MAX_TILT = 1536
 _TIE = 1e-12  # An atom this near, relatively, counts as hit.
@@ -42,7 +42,7 @@ class Law(ContinuousDistribution):
         self._customers, self._unit = customers, unit
         self._inversions: dict[tuple[float, int], Inversion] = {}
         self._logs: dict[tuple[float, int], float] = {}
-        self._rounding = (32 * EPS + sum(time._count_error for time in customers.times)) / customers.slack
+        self._rounding = customers.rounding
 
     def error(self, x: ArrayLike) -> Any:
         """The estimated absolute error of `sf(x)`."""
@@ -62,8 +62,14 @@ class Law(ContinuousDistribution):
         return np.where(upper > 0.5, lower, 1 - upper)[None], upper[None]
 
     def _quantiles(self, levels: Floats) -> Floats:
-        quantiles = super()._quantiles(levels)[0]
-        times = self._atoms.times
+        times, weights = self._atoms
+        quantiles = np.full(len(levels), np.nan)
+        # A search would close in on an atom step by step, through the times that cost most.
+        for atom in np.flatnonzero(weights > 1e-2):
+            reached = self._lower(times[atom : atom + 1])[0]
+            quantiles[(reached - weights[atom] < levels) & (levels <= reached + _TIE)] = times[atom]
+        if (searched := np.isnan(quantiles)).any():
+            quantiles[searched] = super()._quantiles(levels[searched])[0]
         if times.size:
             nearest = times[np.minimum(np.searchsorted(times, quantiles * (1 - 10 * _TIE)), len(times) - 1)]
             quantiles = np.where(np.abs(nearest - quantiles) <= 10 * _TIE * quantiles, nearest, quantiles)
@@ -82,11 +88,11 @@ class Law(ContinuousDistribution):
     def _atoms(self) -> Atoms:
         """Those that the transform holds, and that are taken out before it is inverted."""
         times, weights = self._customers.prompt.atoms()
-        return Atoms(times, weights / self._customers.per_cycle)
+        return Atoms(times, weights / self._customers.total)
 
     @functools.cached_property
     def _at_once(self) -> float:
-        return self._customers.prompt.at_once / self._customers.per_cycle
+        return self._customers.prompt.at_once / self._customers.total
 
     @functools.cached_property
     def _spread(self) -> float:
@@ -125,7 +131,7 @@ class Law(ContinuousDistribution):
 
     def _whole(self, algebra: Algebra) -> Complexes:
         customers = self._customers
-        return (customers.others(algebra) + customers.prompt.transform(algebra)) / customers.per_cycle
+        return (customers.others(algebra) + customers.prompt.transform(algebra)) / customers.total
 
     def _work(self, algebra: Algebra, points: int) -> tuple[int, float]:
         entries, work = self._customers.size(algebra)
@@ -233,7 +239,7 @@ def _checked(name: str, x: Floats, values: Floats, errors: Floats) -> Floats:
     _warn(name, x, errors, errors > TOL, "the law has a corner close by")
     if name == "sf":
         _warn(name, x, errors, (errors <= TOL) & (errors > 1e-3 * values + TINY), "a tail so small keeps few digits")
-    return np.where(values > errors, np.minimum(values, 1.0), 0.0)
+    return np.where(values <= errors, 0.0, np.where(values >= 1 - errors, 1.0, values))
 
 
 def _warn(name: str, x: Floats, errors: Floats, rough: Bools, cause: str) -> None:

@@ -51,7 +51,7 @@ class NDPolicyCustomers(Customers):
         service, service_tail = algebra.time(model.service)
         # Once the server is at work, a customer waits for the work that it finds and for those ahead in its batch.
         batch = algebra.generating(sizes, service)
-        later = rate * product(batch, algebra.inverse(algebra.one - rate * product(service_tail, batch), self.slack))
+        later = rate * product(batch, algebra.inverse(algebra.one - rate * product(service_tail, batch), self._slack))
         waits = product(later, service_tail, algebra.generating(start_level, service))
         idle, powers = self._result._chain.looks.idle[0], algebra.powers(service, len(self._tripping))
         if model.vacation is None:

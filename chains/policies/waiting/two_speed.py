@@ -7,10 +7,9 @@ import numpy as np
 import scipy.fft
 
 from chains.distributions.transforms import transform_work
-from chains.policies.waiting import kernels
-from chains.policies.waiting.algebra import Algebra, AtZero, OnLine
+from chains.policies.waiting.algebra import Algebra, AtZero, Pair, by_number_ahead
 from chains.policies.waiting.customers import Customers, Prompt
-from mam.scalar.series import Series, finite, unit
+from mam.scalar.series import Series, finite
 from mam.transforms.line import Complexes
 
 _CIRCLE = 8  # Points on a circle for each count that is wanted, where counts have no end.
@@ -20,17 +19,22 @@ class TwoSpeedCustomers(Customers):
     @functools.cached_property
     def prompt(self) -> Prompt:
         """The one who finds the system empty."""
-        return Prompt(unit(1), self._model.service, int(self._served))
+        return Prompt(finite(np.array([[self._cycles]])), self._model.service, int(self._served))
 
     @functools.cached_property
-    def _sequences(self) -> tuple[Series, Series, Series, Series]:
-        """Regular services by the number behind them, their arrivals, setups by the number present, and visits."""
+    def _sequences(self) -> tuple[Series, Series, Series]:
+        """Regular services by the number behind them, setups by the number present, and the tail of regular visits."""
         result, (starts, setups) = self._result, self._result._starts
-        return starts, result._chain.first.tails(), setups.shifted(self._model.threshold), result._visits[0].tails()
+        return starts, setups.shifted(self._model.threshold), result._visits[0].tails()
+
+    @functools.cached_property
+    def _step(self) -> Series:
+        step: Series = self._model.service._counts(np.array([float(self._model.arrival_rate)]))
+        return step
 
     def _extent(self, algebra: Algebra) -> tuple[int, int]:
         """The threshold, or a lower level that regular service all but never reaches; and the counts that matter."""
-        reached = int((self._sequences[3].head(self._model.threshold) > 1e-3 * algebra.floor).sum())
+        reached = int((self._sequences[2].head(self._model.threshold) > 1e-3 * algebra.floor).sum())
         top = min(self._model.threshold, reached + 2)
         return top, algebra.band(self._model.service, self._model.arrival_rate, _CIRCLE * top + 32)
 
@@ -39,23 +43,24 @@ class TwoSpeedCustomers(Customers):
         work = top * top * min(band, top / 3) / 2 + 30 * top * band
         return top * band, work + transform_work(self._model.service, band)
 
+    def _as_if_switching(self, algebra: Algebra, regular: Pair, fast: Pair, setup: Pair) -> Complexes:
+        """The waits if every regular service ended in a switch, which makes each a sum of the work found."""
+        product, rate, (starts, setups, _) = algebra.product, self._model.arrival_rate, self._sequences
+        rest_of_service = regular[1] - product(fast[1], algebra.generating(self._step.tails(), fast[0]))
+        in_regular = product(setup[0], algebra.generating(starts, fast[0]), rest_of_service)
+        switched = setups.total() * setup[1] + product(setup[0], fast[1], algebra.generating(setups.tails(), fast[0]))
+        return product(rate * (in_regular + switched), algebra.inverse(algebra.one - rate * fast[1], self._slack))
+
     def others(self, algebra: Algebra) -> Complexes:
         model, product, rate = self._model, algebra.product, self._model.arrival_rate
-        starts, during, setups, _ = self._sequences
-        (regular, regular_tail), (fast, fast_tail), (setup, setup_tail) = map(
-            algebra.time, (model.service, model.fast_service, model.setup)
-        )
-        # First as if every regular service ended in a switch, which makes each wait a sum of work found.
-        rest_of_service = regular_tail - product(fast_tail, algebra.generating(during, fast))
-        in_regular = product(setup, algebra.generating(starts, fast), rest_of_service)
-        first_work = setups.total() * setup_tail + product(setup, fast_tail, algebra.generating(setups.tails(), fast))
-        later = rate * algebra.inverse(algebra.one - rate * fast_tail, self.slack)
+        pairs = [algebra.time(time) for time in (model.service, model.fast_service, model.setup)]
+        regular, fast, setup = (value for value, _ in pairs)
         own = fast if self._served else algebra.one
-        rough = product(in_regular + first_work, later, own)
+        rough = product(self._as_if_switching(algebra, *pairs), own)
         top, band = self._extent(algebra)
         if top == 1:
             return rough
-        # Then the difference that staying below the threshold makes, by the numbers ahead and behind.
+        # The difference that staying below the threshold makes, by the numbers ahead and behind.
         switched = product(algebra.powers(fast, top - 1), product(setup, own))
         counts = algebra.counts(model.service, rate, band)[0]
         arrivals, backwards = self._arrivals(algebra, counts, top), counts[: top - 1][::-1].copy()
@@ -72,7 +77,7 @@ class TwoSpeedCustomers(Customers):
     def _arrivals(self, algebra: Algebra, counts: Complexes, top: int) -> Complexes:
         """The rest of the regular service in which a customer arrives, by the numbers waiting ahead and behind at
         its end: (ahead, behind, orders, points)."""
-        starts, rate, step = self._sequences[0].head(top - 1)[0], self._model.arrival_rate, self._result._chain.first
+        starts, rate, step = self._sequences[0].head(top - 1)[0], self._model.arrival_rate, self._step
         width = min(len(counts), top - 1)
         if isinstance(algebra, AtZero):
             # Given their number, the arrivals of a service are in random order.
@@ -82,16 +87,12 @@ class TwoSpeedCustomers(Customers):
                 places = np.append(places[1:], 0.0) + weight * more
                 arrivals[ahead, :, :, 0] = algebra.timed(places, rate, width, algebra.orders)
             return arrivals
-        assert isinstance(algebra, OnLine)
         # The generating function of the number behind obeys a recursion in the number ahead.
         size = scipy.fft.next_fast_len(len(counts))
         radius = math.exp(-32 / len(counts)) if len(counts) >= _CIRCLE * top + 32 else 1.0
         shrinking = radius ** np.arange(len(counts))
         on_circle = scipy.fft.fft(counts[:, 0].T * shrinking, size)
         ratios = radius * np.exp(-2j * math.pi * np.arange(size) / size) - algebra.s.T / rate
-        ends = finite(starts[None]) * step
-        length, values = 24 * top + 1000, np.empty((ratios.size, top - 1), dtype=complex)
-        sequences = starts, ends.head(length)[0], ends.tails().head(length)[0] + 1e-300
-        kernels.arrivals_in_service(*sequences, ratios.ravel(), on_circle.ravel(), values)
+        values = by_number_ahead(starts, step, ratios.ravel(), on_circle.ravel())
         behind = scipy.fft.ifft(values.reshape(-1, size, top - 1), axis=1, overwrite_x=True)[:, :width]
         return np.asarray((behind.T / shrinking[:width, None])[:, :, None])

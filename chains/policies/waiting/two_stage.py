@@ -34,24 +34,25 @@ class TwoStageCustomers(Customers):
 
     def size(self, algebra: Algebra) -> tuple[int, float]:
         top, band = self._extent(algebra) if self._model.service_rate else (0, 0)
-        work = top * top * (min(band, top / 3) + 4) / 2 + 4 * self._model.threshold
-        return self._model.threshold, work + 2 * transform_work(self._model.interarrival, top)
+        work = top * top * (min(band, top / 3) + 4) / 2 + 4 * len(self._found[1])
+        return len(self._found[1]), work + 2 * transform_work(self._model.interarrival, top)
 
     def others(self, algebra: Algebra) -> Complexes:
-        model, product, decay = self._model, algebra.product, self._result._chain.decay
+        model, product, found = self._model, algebra.product, self._found[1]
         fast = algebra.exponential(model.fast_service_rate)
-        erlangs = algebra.powers(fast, model.threshold + 2)
-        found, needed = self._found[1], erlangs[self._served :][: model.threshold + 1]
-        geometric = decay.gap * algebra.one + decay.ratio * product(algebra.s, fast) / model.fast_service_rate
-        waits = np.tensordot(found[:-1], needed[:-1], 1)
+        levels = int((np.cumsum(found[::-1]) > 1e-3 * algebra.floor).sum()) if not found[-1] else len(found) - 1
+        erlangs = algebra.powers(fast, max(levels, self._extent(algebra)[0] if model.service_rate else 0) + 2)
+        waits = np.tensordot(found[:levels], erlangs[self._served :][:levels], 1)
         if found[-1]:
-            waits += found[-1] * product(needed[-1], algebra.inverse(geometric))
+            decay = self._result._chain.decay
+            geometric = decay.gap * algebra.one + decay.ratio * product(algebra.s, fast) / model.fast_service_rate
+            waits += found[-1] * product(erlangs[levels + self._served], algebra.inverse(geometric))
         if model.service_rate:
             return waits + self._in_regular(algebra, erlangs)
         # Each level is found once a cycle, and the wait is for those still to come and those ahead.
         count = model.threshold - 1 + self._served
         gap = algebra.time(model.interarrival)[0] if count > 1 else algebra.one
-        return waits + product(fast, algebra.mixed_powers(fast, gap, count)[0])
+        return waits + self._cycles * product(fast, algebra.mixed_powers(fast, gap, count)[0])
 
     def _in_regular(self, algebra: Algebra, erlangs: Complexes) -> Complexes:
         """left[k] is the time for k + 1 services from an arrival, given the number of `spare` customers behind them."""

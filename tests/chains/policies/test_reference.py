@@ -8,13 +8,13 @@ import pytest
 import chains
 
 CASES = json.loads((Path(__file__).parents[2] / "policies.json").read_text())
-STEADY = {case["id"]: case for case in CASES if case["topic"] in ("steady", "inventory")}
+BY_NAME = {case["id"]: case for case in CASES}
 PRINTED_DIGITS = 5e-13
 
 
-@pytest.mark.parametrize("name", STEADY)
+@pytest.mark.parametrize("name", BY_NAME)
 def test_reference_case(name):
-    case = STEADY[name]
+    case = BY_NAME[name]
     result = chains.from_dict(case["model"]).solve()
     for metric, expected in case["expected"].items():
         assert result[metric] == pytest.approx(expected, rel=case["rtol"], abs=0 if expected else 1e-15), metric

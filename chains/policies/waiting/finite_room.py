@@ -1,0 +1,93 @@
+"""Waits of the customers admitted to a queue with a capacity: finite sums in place of the geometric ones."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from chains.distributions import Distribution
+from chains.policies.waiting.algebra import Algebra, Pair
+from chains.policies.waiting.customers import Customers
+from chains.policies.waiting.n_policy import NPolicyCustomers
+from chains.policies.waiting.two_speed import TwoSpeedCustomers
+from chains.policies.waiting.two_stage import TwoStageCustomers
+from chains.rules.solution import flow_of
+from mam.arrays import Bools, Floats
+from mam.scalar.series import Series, finite
+from mam.transforms.line import Complexes
+
+
+class _Admitted(Customers):
+    """Sums are per customer, since an overloaded queue empties too rarely for a double."""
+
+    @property
+    def total(self) -> float:
+        return 1.0
+
+    @property
+    def rounding(self) -> float:
+        return float(self._result.error)
+
+    @property
+    def _cycles(self) -> float:
+        return float(self._result.cycle_rate / self._result._throughput[0])
+
+    def _flow(self, chosen: Callable[[Any, Any, Any], Bools], after: bool) -> Floats:
+        """How often the moves happen that are `chosen` by their modes before and after and their jump, by level."""
+
+        def terms(graph: Any) -> Any:
+            modes, moves = np.array(graph.modes), graph.moves
+            return flow_of(graph, chosen(modes[moves.source], modes[moves.target], moves.jump), after=after)
+
+        flows = self._result._solved.series(terms).head(self._model.capacity)[0]
+        return np.asarray(flows / self._result._throughput)
+
+    @functools.cached_property
+    def _starts(self) -> dict[str, Floats]:
+        """How often the time of each mode begins, by the number present, up to the last that leaves room."""
+
+        def starts(mode: str) -> Floats:
+            return self._flow(lambda before, after, jump: (after == mode) & ((before != mode) | (jump < 0)), True)
+
+        return {mode: starts(mode) for mode in self._model._modes}
+
+    def _during(self, algebra: Algebra, mode: str, time: Distribution | None, service: Complexes) -> Complexes:
+        """The waits of those who arrive in a mode, if all who wait ahead of them will take this `service`."""
+        starts = self._starts[mode][int(self._model._serving(mode)) :]
+        if time is None or not starts.any():
+            return 0 * algebra.one
+        rate = self._model.arrival_rate
+        reached = int((np.cumsum(starts[::-1]) > 1e-3 * algebra.floor).sum()) + algebra.band(time, rate, len(starts))
+        rests = algebra.rests(time, rate, starts[:reached])
+        return np.asarray(algebra.product(rests, algebra.powers(service, len(rests))).sum(axis=0))
+
+    def size(self, algebra: Algebra) -> tuple[int, float]:
+        entries, work = super().size(algebra)
+        return entries + 4 * self._model.capacity, work + 100 * self._model.capacity
+
+
+class FiniteNPolicy(_Admitted, NPolicyCustomers):
+    def _after_the_trip(self, algebra: Algebra, service: Pair, setup: Pair) -> Complexes:
+        timed = {"setup": self._model.setup, "busy": self._model.service}
+        return np.asarray(sum(self._during(algebra, mode, time, service[0]) for mode, time in timed.items()))
+
+
+class FiniteTwoSpeed(_Admitted, TwoSpeedCustomers):
+    @functools.cached_property
+    def _sequences(self) -> tuple[Series, Series, Series]:
+        starts = finite(self._starts["regular"][None, 1:])
+        return starts, finite(self._starts["setup"][None]), (starts * self._step).tails()
+
+    def _as_if_switching(self, algebra: Algebra, regular: Pair, fast: Pair, setup: Pair) -> Complexes:
+        model, during = self._model, functools.partial(self._during, algebra, service=fast[0])
+        in_regular = algebra.product(setup[0], during("regular", model.service))
+        return in_regular + during("setup", model.setup) + during("fast", model.fast_service)
+
+
+class FiniteTwoStage(_Admitted, TwoStageCustomers):
+    @functools.cached_property
+    def _found(self) -> tuple[Floats, Floats]:
+        regular = self._flow(lambda before, _, jump: (before != "fast") & (jump > 0), False)
+        fast = self._flow(lambda before, _, jump: (before == "fast") & (jump > 0), False)
+        return regular[: self._model.threshold], np.append(fast, 0.0)
