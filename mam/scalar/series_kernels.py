@@ -30,6 +30,13 @@ def widest(head: Floats) -> int:
 
 
 @kernel
+def _copy(source: Floats, target: Floats) -> None:
+    """Assigning one slice to another takes seconds to compile, for the sake of its error message."""
+    for k in range(np.uint64(min(source.size, target.size))):
+        target[k] = source[k]
+
+
+@kernel
 def _fold(head: Floats, start: int, rest: Floats) -> None:
     """Move head[start:] into the rest, in place."""
     for k in range(head.size - 1, start - 1, -1):
@@ -52,7 +59,7 @@ def _add_overhang(left: Floats, right: Floats, moments: Floats, total: Floats, w
     """Add what the head `left` and all of `right` put past the head. `moments` goes from the rest to the whole."""
     length = np.uint64(left.size)
     one = np.uint64(1)
-    work[: left.size] = right
+    _copy(right, work)
     for r in range(total.size):
         # Each pass turns `work` into the rests of order r, at every place of the head.
         running = moments[r]
@@ -68,7 +75,7 @@ def _add_overhang(left: Floats, right: Floats, moments: Floats, total: Floats, w
             work[k] = running
         total[r] += overhang
         work[left.size + r] = running
-    moments[:] = work[left.size : left.size + total.size]
+    _copy(work[left.size :], moments)
 
 
 @kernel
@@ -253,24 +260,24 @@ def compound(
     moments, edge = np.empty(orders), np.empty(orders)
     for row in range(head.shape[0]):
         # Counts past the head, through the moments of one term less their leading 1.
-        edge[:] = extra_rest[row]
+        _copy(extra_rest[row], edge)
         _fold(extra[row], 0, edge)
         for r in range(orders - 1, 0, -1):
             edge[r] += edge[r - 1]
         edge[0] = 0.0
         for r in range(orders - 1, -1, -1):
-            previous_rest[:] = rest[row]
+            _copy(rest[row], previous_rest)
             rest[row] = 0.0
             _add_product(previous_rest, edge, rest[row])
             rest[row, 0] += counts_rest[row, r]
         last = length if counts_rest[row, 0] > 0 else _width(counts[row])
         for k in range(last - 1, -1, -1):
             size = length - k - 1
-            previous[:size] = head[row, :size]
-            previous_rest[:] = rest[row]
+            _copy(head[row, :size], previous)
+            _copy(rest[row], previous_rest)
             head[row, : size + 1] = 0.0
             rest[row] = 0.0
-            moments[:] = extra_rest[row]
+            _copy(extra_rest[row], moments)
             _fold(extra[row], size, moments)
             _convolve_heads(previous[:size], extra[row, :size], head[row, 1 : size + 1], work)
             _add_overhang(previous[:size], extra[row, :size], moments, rest[row], work)
