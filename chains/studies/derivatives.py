@@ -89,4 +89,7 @@ def _starting_point(model: Source, parameters: Any) -> dict[str, Any]:
 
 
 def _value_of(model: Model[Any], name: str) -> Any:
-    return functools.reduce(getattr, name.split("."), model)
+    value: Any = model
+    for field in name.split("."):  # A scipy distribution keeps its parameters in its layout.
+        value = getattr(value, field) if field in value._checks else value._given().get(field)
+    return value

@@ -106,3 +106,8 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         plots.distribution(MM1)
+
+
+def test_the_transient_of_a_model_runs_from_its_start_to_the_steady_state(ax):
+    means = plots.transient(MM1, [0, 500], start=(7, "busy"), ax=ax).lines[0].get_ydata()
+    assert_allclose(means, [7, 1], rtol=1e-6)

@@ -1,6 +1,7 @@
 import mpmath
 import numpy as np
 import pytest
+import scipy.stats
 
 import chains
 from chains.studies.differences import Differences
@@ -77,3 +78,9 @@ def test_an_infinite_metric_has_no_derivative():
 def test_bad_input(arguments, error, words):
     with pytest.raises(error, match=words):
         chains.sensitivity(*arguments)
+
+
+def test_the_parameters_of_a_scipy_distribution():
+    queue = chains.NPolicy(0.7, scipy.stats.gamma(2, scale=0.5), 4, SERVER.setup)
+    slopes = chains.sensitivity(queue, metrics="modes.busy").set_index("parameter")["derivative"]
+    assert slopes[["service.a", "service.scale"]].tolist() == pytest.approx([0.7 * 0.5, 0.7 * 2])
