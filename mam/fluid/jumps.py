@@ -9,10 +9,10 @@ import numpy as np
 from mam.arrays import Floats
 from mam.errors import ConvergenceError
 from mam.fluid.jump_kernels import cell_stacks, renew_vectors
-from mam.scalar.series import check_work
 
 TIE = 1e-13  # A jump this close to a level, relative to it, ends on it.
 _MAX_ITERATIONS = 200
+_LONG_SUMS, _SHORT = 2e9, 2048
 
 
 class JumpLaw(NamedTuple):
@@ -122,7 +122,39 @@ def renewed(source: Floats, feedback: Floats) -> Floats:
     """The rows y[n] = source[n] + sum over k >= 0 of y[n - k] @ feedback[k]."""
     backward = np.ascontiguousarray(feedback[:0:-1].transpose(1, 2, 0))
     bands = (np.cumsum(backward, axis=2) > 0).sum(axis=2)
-    check_work(len(source), bands.sum())
+    if len(source) * bands.sum() > _LONG_SUMS:
+        return _renewed_by_halves(source, feedback)
     values = np.array(source.T, order="C")
     renew_vectors(values, backward, bands, np.linalg.inv(np.eye(len(values)) - feedback[0]))
     return values.T
+
+
+def _renewed_by_halves(source: Floats, feedback: Floats) -> Floats:
+    """So long a kernel has a heavy tail, which falls slowly enough for an FFT. That rounds to its largest terms, so
+    the early values never meet the early feedback in one."""
+    from scipy.signal import fftconvolve
+
+    feedback, half = feedback[: len(source)], len(source) // 2
+    if len(source) <= _SHORT:
+        return renewed(source, feedback)
+    first, inflow = _renewed_by_halves(source[:half], feedback), source[half:].copy()
+    for i, j in zip(*np.nonzero(feedback.any(axis=0)), strict=True):
+        for start, stop in (0, half // 2), (half // 2, half):
+            carried = fftconvolve(first[start:stop, i], feedback[half - stop : len(source) - start, i, j])
+            carried = carried[stop - start :][: len(inflow)]
+            inflow[: len(carried), j] += carried
+    return np.vstack([first, _renewed_by_halves(inflow, feedback)])
+
+
+def convolved(tail: Floats, other: Floats) -> Floats:
+    """Term by term, unless `tail` is so long that it is heavy. Then each stretch of like values gets its own FFT."""
+    if len(tail) * len(other) <= _LONG_SUMS:
+        return np.convolve(tail, other)
+    from scipy.signal import fftconvolve
+
+    result, start = np.zeros(len(tail) + len(other) - 1), 0
+    while start < len(tail):
+        stop = min(2 * start + _SHORT, len(tail))
+        result[start : stop + len(other) - 1] += fftconvolve(tail[start:stop], other)
+        start = stop
+    return result

@@ -8,7 +8,7 @@ import numpy as np
 from chains.distributions.base import Atoms
 from chains.distributions.lattice import spread
 from mam.arrays import Floats
-from mam.fluid.jumps import TIE, Cells, Descent, renewed
+from mam.fluid.jumps import TIE, Cells, Descent, convolved, renewed
 from mam.scalar.mg1_kernels import killed_visits
 from mam.scalar.series import check_work
 
@@ -139,9 +139,8 @@ class Lattice:
         within, source = table.increments(1)[:-1], direct.copy()
         for i, j in zip(*np.nonzero(within.any(axis=0)), strict=True):
             support = np.trim_zeros(within[:, i, j], "b")
-            check_work(min(reach, len(support)), min(len(origins), len(support)))
             near, count = origins[: len(support), i], min(reach, len(support))
-            source[:count, j] += np.correlate(np.append(support, 0 * near)[: count + len(near) - 1], near, "valid")
+            source[:count, j] += convolved(support, near[::-1])[len(near) - 1 :][:count]
         source[-1] += np.einsum("ki,kij->j", origins, table.tails(1)[reach:-1])
         masses = renewed(source[:-1], descent.rates * table.between()[:reach])
         past = descent.rates * (table.rising()[:reach] + table.tails(1)[1 : reach + 1])

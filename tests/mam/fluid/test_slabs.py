@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 from mam.fluid.jump_kernels import cell_stacks
-from mam.fluid.jumps import renewed
+from mam.fluid.jumps import convolved, renewed
 from mam.fluid.slabs import Fluid
 
 pytestmark = pytest.mark.kernel
@@ -64,3 +64,11 @@ def test_renewal_of_vectors():
         np.testing.assert_allclose(
             found[n], source[n] + sum(found[n - k] @ feedback[k] for k in range(n + 1)), rtol=1e-13
         )
+
+
+def test_long_sums_keep_the_digits_of_a_heavy_tail():
+    tail = (1.0 + np.arange(50_000)) ** -4 / 2
+    found, squared = renewed(tail[:, None], tail[:, None, None])[:, 0], convolved(tail, tail[:45_000])
+    for n in 10, 3000, 24_999, 25_000, 44_999:
+        assert found[n] == pytest.approx(tail[n] + found[: n + 1] @ tail[n::-1], rel=1e-10, abs=0)
+    assert squared[100] == pytest.approx(tail[:101] @ tail[100::-1], rel=1e-7, abs=0)
