@@ -41,10 +41,12 @@ def _passage(
     error, diagnostics = 0.0, Diagnostics("graph", len(arrived), 0, 0.0)
     if len(on_the_way):
         rows, inner = rates[on_the_way], restrict(rates, on_the_way)
+        at_risk = reached_from(inner.T, rows @ ~hopeful > 0)
         rewards = np.vstack([(rows @ goals).T, np.ones(len(on_the_way))])
+        if goals.shape[1] == 1 and not at_risk.any():  # Arrival is certain, so iteration need not work it out.
+            rewards[0] = 0.0
         totals, error, diagnostics = totals_until_exit(inner, rows @ (arrived | ~hopeful), rewards, method, tol)
         require_accuracy(error, tol, "rounding allows no better")
-        at_risk = reached_from(inner.T, rows @ ~hopeful > 0)
         probabilities[on_the_way] = np.minimum(totals[:-1].T, 1.0)
         if goals.shape[1] == 1:
             probabilities[on_the_way[~at_risk]] = 1.0

@@ -7,22 +7,19 @@ of a stiff chain survive to a coarse level and are solved there, where plain swe
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import block_array
+from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from mam.arrays import EPS, Bools, Floats
+from mam.arrays import EPS, Bools, Floats, Ints
 from mam.errors import ConvergenceError
 from mam.jit import kernel
 from mam.linalg.mmatrix import balance
-from mam.linalg.relaxation import sweep
 from mam.linalg.sparse import (
     Indices,
     Sparse,
     arrays,
     compressed,
-    from_entries,
     restrict,
-    source_of_entries,
     total_rates,
 )
 
@@ -35,6 +32,18 @@ _MEMORY = 12
 _GAIN = 30  # The fall in the residual between two checkpoints.
 _SAFETY = 8  # A slow mode can hide under fast ones, and so move little between two checkpoints.
 _PATIENCE = 120  # Cycles allowed for one such fall.
+
+
+@kernel
+def sweep(
+    indptr: Indices, indices: Indices, incoming: Floats, leaving: Floats, weights: Floats, backward: bool
+) -> None:
+    """One Gauss-Seidel pass over the balance equations, in place."""
+    for step in range(len(weights)):
+        i, total = len(weights) - 1 - step if backward else step, 0.0
+        for entry in range(indptr[i], indptr[i + 1]):
+            total += incoming[entry] * weights[indices[entry]]
+        weights[i] = total / leaving[i]
 
 
 @kernel
@@ -65,19 +74,25 @@ def _group(indptr: Indices, indices: Indices, flows: Floats, least: Floats) -> I
 
 
 @kernel
-def _coarse_slots(
-    indptr: Indices, indices: Indices, groups: Indices, coarse_indptr: Indices, coarse: Indices
-) -> Indices:
-    """The entry of the coarse matrix to which each entry adds; -1 inside a group."""
-    slots = np.empty(len(indices), np.int32)
-    for state in range(len(groups)):
+def _contract(
+    indptr: Indices, indices: Indices, groups: Indices, order: Ints, ends: Indices, coarse: Indices, slots: Indices
+) -> None:
+    """Fill `ends` and `coarse` with the pattern between groups, and `slots` with where each entry adds; -1 for none.
+
+    `order` lists the states group by group.
+    """
+    latest, used = np.empty(len(ends), np.int64), 0
+    for group in range(len(ends)):
+        latest[group] = -1
+    for state in order:
+        group = groups[state]
         for entry in range(indptr[state], indptr[state + 1]):
-            low, high, wanted = coarse_indptr[groups[state]], coarse_indptr[groups[state] + 1], groups[indices[entry]]
-            while high - low > 1:
-                middle = low + (high - low) // 2
-                low, high = (middle, high) if coarse[middle] <= wanted else (low, middle)
-            slots[entry] = -1 if wanted == groups[state] else low
-    return slots
+            other = groups[indices[entry]]
+            if other != group and latest[other] < ends[group]:
+                latest[other], coarse[used] = used, other
+                used += 1
+            slots[entry] = -1 if other == group else latest[other]
+        ends[group + 1] = used
 
 
 @kernel
@@ -89,10 +104,14 @@ def _merge(indices: Indices, rates: Floats, shares: Floats, slots: Indices, coar
             coarse[slots[entry]] += shares[indices[entry]] * rates[entry]
 
 
-def _between_groups(matrix: Sparse, values: Floats, groups: Indices) -> Sparse:
-    rows, columns = groups[source_of_entries(matrix)], groups[matrix.indices]
-    apart = rows != columns
-    return from_entries(rows[apart], columns[apart], values[apart], int(groups.max()) + 1)
+def _between_groups(matrix: Sparse, groups: Indices) -> tuple[Sparse, Indices]:
+    """The sums of the entries between groups, and the slot of each entry. Sorting the result would void the slots."""
+    count, (indptr, indices, values) = int(groups.max()) + 1, arrays(matrix)
+    ends, coarse, slots = np.zeros(count + 1, np.int32), np.empty_like(indices), np.empty_like(indices)
+    _contract(indptr, indices, groups, groups.argsort(kind="stable"), ends, coarse, slots)
+    sums = np.empty(ends[-1])
+    _merge(indices, values, np.ones(len(groups)), slots, sums)
+    return compressed(csr_array((sums, coarse[: ends[-1]].copy(), ends), shape=(count, count))), slots
 
 
 class _Level:
@@ -112,10 +131,9 @@ class _Level:
         pairs = _group(*arrays(flows), np.zeros(len(weights)))
         # Sweeps cannot balance two pairs whose trade is small beside that within each.
         least = _STRONG * np.asarray(np.bincount(pairs, total_rates(flows)), float)
-        flows = _between_groups(flows, flows.data, pairs)
+        flows = _between_groups(flows, pairs)[0]
         groups = _group(*arrays(flows), least)[pairs] if flows.shape[0] > _COARSEST else pairs
-        coarse = _between_groups(self.incoming, self.incoming.data, groups)
-        slots = _coarse_slots(self.incoming.indptr, self.incoming.indices, groups, coarse.indptr, coarse.indices)
+        coarse, slots = _between_groups(self.incoming, groups)
         return _Level(coarse), groups, slots
 
     def cycle(self, weights: Floats) -> Floats:
@@ -125,9 +143,9 @@ class _Level:
             order = np.argsort(-weights)
             exact = balance(np.ascontiguousarray(self.incoming.toarray().T[np.ix_(order, order)]))
             return np.maximum(exact[np.argsort(order)], _FLOOR)
-        leaving, inflow = self.incoming.T @ np.ones(size), np.zeros(size)
+        leaving = self.incoming.T @ np.ones(size)
         weights = weights.copy()
-        sweep(*arrays(self.incoming), leaving, inflow, weights, False)
+        sweep(*arrays(self.incoming), leaving, weights, False)
         weights = np.maximum(weights / weights.sum(), _FLOOR)
         self._coarser = self._coarser or self._coarsen(weights)
         coarser, groups, slots = self._coarser
@@ -138,7 +156,7 @@ class _Level:
         if len(masses) > _COARSEST and coarser.incoming.nnz < 0.45 * self.incoming.nnz:
             masses = coarser.cycle(masses)
         weights = shares * masses[groups]
-        sweep(*arrays(self.incoming), leaving, inflow, weights, True)
+        sweep(*arrays(self.incoming), leaving, weights, True)
         return np.asarray(np.maximum(weights / weights.sum(), _FLOOR))
 
 
@@ -168,9 +186,9 @@ class Iterate:
     cycles: int
 
 
-def iterate(rates: Sparse, tol: float) -> Iterate:
-    """The stationary vector of an irreducible chain."""
-    result = _converge(rates, tol)
+def iterate(rates: Sparse, tol: float, *, relative: bool = False) -> Iterate:
+    """The stationary vector of an irreducible chain. Its error is the sum over states, or the worst `relative` one."""
+    result = _converge(rates, tol, relative)
     seen = result.probabilities > WATCHED
     if not result.probabilities.all() and (
         connected_components(restrict(rates, np.flatnonzero(seen)), directed=False)[0] > 1 or _may_trap(rates, ~seen)
@@ -187,7 +205,7 @@ def _may_trap(rates: Sparse, rare: Bools) -> bool:
     return bool(_converge(compressed(loop), 1e-3).probabilities[-1] < WATCHED**0.5)
 
 
-def _converge(rates: Sparse, tol: float) -> Iterate:
+def _converge(rates: Sparse, tol: float, relative: bool = False) -> Iterate:
     """The error is a multiple of the distance from the last checkpoint, whose residual was many times larger."""
     size = rates.shape[0]
     top = _Level(compressed(rates.T / rates.data.max()))
@@ -202,7 +220,9 @@ def _converge(rates: Sparse, tol: float) -> Iterate:
         if not np.isfinite(residual):
             break
         if residual <= max(target, 64 * EPS):
-            error = _SAFETY * float(np.abs(better - checkpoint).sum()) if residual > 64 * EPS else 0.0
+            moved = np.abs(better - checkpoint)
+            distance = (moved / (better + WATCHED)).max() if relative else moved.sum()
+            error = _SAFETY * float(distance) if residual > 64 * EPS else 0.0
             if max(error, residual) <= tol or residual <= 64 * EPS:
                 return Iterate(np.where(better > 2 * _FLOOR, better, 0.0), max(error, 64 * _GAIN * EPS), cycles)
             checkpoint, target, waited = better, residual / _GAIN, 0

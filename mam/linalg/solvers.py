@@ -15,7 +15,7 @@ from mam.linalg.dissection import dissect, single_group
 from mam.linalg.frontal import Fronts
 from mam.linalg.mmatrix import MOST_VISITS
 from mam.linalg.multilevel import iterate
-from mam.linalg.relaxation import solve_with_bound
+from mam.linalg.reversal import solve_by_reversal
 from mam.linalg.sparse import Indices, Sparse, arrays, divide_rows, total_rates
 from mam.results import Diagnostics
 
@@ -179,7 +179,7 @@ def totals_until_exit(
 
     def attempt(plan: Plan) -> tuple[Floats, float, int]:
         if plan is None:
-            return solve_with_bound(rates, exits, rewards, tol or _PASSAGE_TOL)
+            return solve_by_reversal(rates, exits, rewards, tol or _PASSAGE_TOL)
         if isinstance(plan, Band):
             return plan.solve(exits, rewards), EPS * (16 + size), 0
         columns = np.vstack([rewards / totals, np.ones(size)])

@@ -5,7 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mam
-from tests.mam.finite.examples import DIRECT, METHODS, birth_death, continuous, generator, irreducible, queues
+from tests.mam.finite.examples import (
+    DIRECT,
+    METHODS,
+    birth_death,
+    continuous,
+    generator,
+    independent,
+    irreducible,
+    queues,
+)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -37,9 +46,27 @@ def test_the_time_to_a_rare_event_keeps_its_digits(method):
     assert result.mean_times[0] == pytest.approx(2.0**102 - 204, rel=1e-13)
 
 
-def test_iteration_refuses_what_it_cannot_bound():
-    with pytest.raises(mam.ConvergenceError, match="error bound"):
-        continuous(queues(101, [0.5])[0]).first_passage(100, method="iterative")
+@pytest.mark.parametrize("speeds", [[1, 1, 1], [1, 1e-5, 1e5]])
+def test_iteration_keeps_the_digits_of_a_rare_event(speeds):
+    """The first of three independent queues overflows: the time is that of one queue alone."""
+    rates = independent(queues(101, [0.5])[0], queues(5, [0.9, 2], speeds[1:])[0])
+    result = continuous(rates).first_passage(range(2500, 2525), method="iterative")
+    assert_allclose(result.mean_times[:25], 2.0**102 - 204, rtol=result.error)
+    assert result.error <= 1e-8
+
+
+def test_iteration_refuses_an_event_beyond_its_range():
+    with pytest.raises(mam.ConvergenceError, match="too rare"):
+        continuous(queues(341, [0.5])[0]).first_passage(340, method="iterative")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_iteration_agrees_with_elimination_on_stiff_absorption(seed):
+    rates = irreducible(np.random.default_rng(seed), 300, decades=8)
+    rates[:3] = 0
+    result, expected = (continuous(rates).absorption(method=method) for method in ("iterative", "dense"))
+    assert_allclose(result.probabilities, expected.probabilities, rtol=result.error)
+    assert_allclose(result.mean_times, expected.mean_times, rtol=result.error)
 
 
 @pytest.mark.parametrize("targets", ["c", ["c"], {"c"}, lambda state: state == "c", np.array([False, False, True])])

@@ -10,8 +10,7 @@ from mam.linalg.blas import multiply
 from mam.linalg.dissection import dissect, single_group
 from mam.linalg.frontal import Fronts
 from mam.linalg.mmatrix import balance, inverse
-from mam.linalg.multilevel import iterate
-from mam.linalg.relaxation import sweep
+from mam.linalg.multilevel import _between_groups, iterate, sweep
 from mam.linalg.solvers import normalize
 from mam.linalg.sparse import arrays, compressed
 from tests.mam.finite.examples import generator, irreducible, queues
@@ -96,11 +95,18 @@ def test_borders_hold_all_the_fill(rates):
 
 @pytest.mark.parametrize("backward", [False, True])
 def test_sweep(rates, system, backward):
-    _, matrix, (source, x) = system
+    _, matrix, (_, x) = system
     solved = np.triu(matrix) if backward else np.tril(matrix)
-    expected = np.linalg.solve(solved, source - (matrix - solved) @ x)
-    sweep(*arrays(compressed(rates)), matrix.diagonal().copy(), source, x, backward)
+    expected = np.linalg.solve(solved, (solved - matrix) @ x)
+    sweep(*arrays(compressed(rates)), matrix.diagonal().copy(), x, backward)
     assert_allclose(x, expected, rtol=1e-12)
+
+
+def test_sums_between_groups(rates):
+    groups = np.random.default_rng(0).permutation(np.arange(len(rates), dtype=np.int32) // 3)
+    members = np.eye(groups.max() + 1)[groups]
+    expected = members.T @ rates @ members * (1 - np.eye(groups.max() + 1))
+    assert_allclose(_between_groups(compressed(rates), groups)[0].toarray(), expected, rtol=1e-13)
 
 
 def test_multilevel_iteration(rates):
