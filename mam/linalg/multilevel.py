@@ -4,7 +4,7 @@ Every level is a Markov chain, built without subtraction. States are merged only
 of a stiff chain survive to a coarse level and are solved there, where plain sweeps would never see them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import block_array, csr_array
@@ -31,19 +31,20 @@ _STRONG = 0.1  # The share of its flow that a pair of states must trade with ano
 _MEMORY = 12
 _GAIN = 30  # The fall in the residual between two checkpoints.
 _SAFETY = 8  # A slow mode can hide under fast ones, and so move little between two checkpoints.
+_DAMPING = 0.3  # Plain sweeps can carry an error round a long cycle for ever. Damped ones cannot, but are slower.
 _PATIENCE = 120  # Cycles allowed for one such fall.
 
 
 @kernel
 def sweep(
-    indptr: Indices, indices: Indices, incoming: Floats, leaving: Floats, weights: Floats, backward: bool
+    indptr: Indices, indices: Indices, incoming: Floats, leaving: Floats, weights: Floats, backward: bool, keep: float
 ) -> None:
-    """One Gauss-Seidel pass over the balance equations, in place."""
+    """One Gauss-Seidel pass over the balance equations, in place. Each weight keeps a share of its old value."""
     for step in range(len(weights)):
         i, total = len(weights) - 1 - step if backward else step, 0.0
         for entry in range(indptr[i], indptr[i + 1]):
             total += incoming[entry] * weights[indices[entry]]
-        weights[i] = total / leaving[i]
+        weights[i] = keep * weights[i] + (1 - keep) * total / leaving[i]
 
 
 @kernel
@@ -136,7 +137,7 @@ class _Level:
         coarse, slots = _between_groups(self.incoming, groups)
         return _Level(coarse), groups, slots
 
-    def cycle(self, weights: Floats) -> Floats:
+    def cycle(self, weights: Floats, keep: float) -> Floats:
         """A better stationary vector."""
         size = len(weights)
         if size <= _COARSEST:
@@ -145,18 +146,18 @@ class _Level:
             return np.maximum(exact[np.argsort(order)], _FLOOR)
         leaving = self.incoming.T @ np.ones(size)
         weights = weights.copy()
-        sweep(*arrays(self.incoming), leaving, weights, False)
+        sweep(*arrays(self.incoming), leaving, weights, False, keep)
         weights = np.maximum(weights / weights.sum(), _FLOOR)
         self._coarser = self._coarser or self._coarsen(weights)
         coarser, groups, slots = self._coarser
         masses: Floats = np.asarray(np.bincount(groups, weights), float)
         shares = weights / masses[groups]
         _merge(self.incoming.indices, self.incoming.data, shares, slots, coarser.incoming.data)
-        masses = coarser.cycle(masses)
+        masses = coarser.cycle(masses, keep)
         if len(masses) > _COARSEST and coarser.incoming.nnz < 0.45 * self.incoming.nnz:
-            masses = coarser.cycle(masses)
+            masses = coarser.cycle(masses, keep)
         weights = shares * masses[groups]
-        sweep(*arrays(self.incoming), leaving, weights, True)
+        sweep(*arrays(self.incoming), leaving, weights, True, keep)
         return np.asarray(np.maximum(weights / weights.sum(), _FLOOR))
 
 
@@ -181,16 +182,17 @@ class _Anderson:
 
 @dataclass(frozen=True)
 class Iterate:
-    probabilities: Floats
+    values: Floats
     error: float
     cycles: int
+    fallbacks: tuple[str, ...] = ()
 
 
 def iterate(rates: Sparse, tol: float, *, relative: bool = False) -> Iterate:
     """The stationary vector of an irreducible chain. Its error is the sum over states, or the worst `relative` one."""
     result = _converge(rates, tol, relative)
-    seen = result.probabilities > WATCHED
-    if not result.probabilities.all() and (
+    seen = result.values > WATCHED
+    if not result.values.all() and (
         connected_components(restrict(rates, np.flatnonzero(seen)), directed=False)[0] > 1 or _may_trap(rates, ~seen)
     ):
         raise ConvergenceError(f"parts of the chain reach each other only by states rarer than {WATCHED:.0e}")
@@ -202,10 +204,17 @@ def _may_trap(rates: Sparse, rare: Bools) -> bool:
     places = np.flatnonzero(rare)
     rows, restart = rates[places], np.full((1, len(places)), rates.data.max() / len(places))
     loop = block_array([[rows[:, places], (rows @ ~rare)[:, None]], [restart, None]])
-    return bool(_converge(compressed(loop), 1e-3).probabilities[-1] < WATCHED**0.5)
+    return bool(_converge(compressed(loop), 1e-3).values[-1] < WATCHED**0.5)
 
 
 def _converge(rates: Sparse, tol: float, relative: bool = False) -> Iterate:
+    try:
+        return _cycles(rates, tol, relative, 0.0)
+    except ConvergenceError as failure:
+        return replace(_cycles(rates, tol, relative, _DAMPING), fallbacks=(f"iterative, undamped: {failure}",))
+
+
+def _cycles(rates: Sparse, tol: float, relative: bool, keep: float) -> Iterate:
     """The error is a multiple of the distance from the last checkpoint, whose residual was many times larger."""
     size = rates.shape[0]
     top = _Level(compressed(rates.T / rates.data.max()))
@@ -213,7 +222,7 @@ def _converge(rates: Sparse, tol: float, relative: bool = False) -> Iterate:
     mixer, target, cycles, waited = None, np.inf, 0, 0
     while waited < _PATIENCE:
         cycles, waited = cycles + 1, waited + 1
-        better = top.cycle(weights)
+        better = top.cycle(weights, keep)
         watched = better / (better + WATCHED)
         change = np.log(better / weights) * watched
         residual = float(np.abs(change).max())

@@ -11,31 +11,32 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from mam.arrays import Floats
 from mam.errors import ConvergenceError
-from mam.linalg.multilevel import WATCHED, iterate
+from mam.linalg.multilevel import WATCHED, Iterate, iterate
 from mam.linalg.sparse import Sparse, compressed, divide_rows, restrict, total_rates
 
 
-def _visits(jumps: Sparse, exits: Floats, starts: Floats, tol: float) -> tuple[Floats, float, int]:
-    """The mean visits to each state before an exit, with their relative error and the cycles that they took."""
+def _visits(jumps: Sparse, exits: Floats, starts: Floats, tol: float) -> tuple[Floats, Iterate]:
+    """The mean visits to each state before an exit, and the iteration that found them."""
     loop = compressed(block_array([[jumps, csr_array(exits[:, None])], [csr_array(starts[None] / starts.sum()), None]]))
     reached = np.sort(breadth_first_order(loop, len(exits), return_predecessors=False))
     result = iterate(loop if len(reached) > len(exits) else restrict(loop, reached), tol, relative=True)
-    if result.probabilities[-1] < 1e20 * len(exits) * WATCHED:
+    if result.values[-1] < 1e20 * len(exits) * WATCHED:
         raise ConvergenceError("an exit is too rare for iteration")
     visits = np.zeros(len(exits))
-    visits[reached[:-1]] = result.probabilities[:-1] / result.probabilities[-1] * starts.sum()
-    return visits, result.error, result.cycles
+    visits[reached[:-1]] = result.values[:-1] / result.values[-1] * starts.sum()
+    return visits, result
 
 
-def solve_by_reversal(rates: Sparse, exits: Floats, columns: Floats, tol: float) -> tuple[Floats, float, int]:
-    """Solve M x = b for each row b of `columns`. Returns the solutions, their relative error, and the cycles."""
+def solve_by_reversal(rates: Sparse, exits: Floats, columns: Floats, tol: float) -> Iterate:
+    """Solve M x = b for each row b of `columns`, to a relative error."""
     totals = exits + total_rates(rates)
     jumps = divide_rows(rates, totals)
-    weights, error, cycles = _visits(jumps, exits / totals, np.ones(len(exits)), tol / 4)
+    weights, first = _visits(jumps, exits / totals, np.ones(len(exits)), tol / 4)
     backward = divide_rows(compressed(divide_rows(jumps, 1 / weights).T), weights)
-    solutions, worst = np.zeros(columns.shape), 0.0
+    solutions, worst, cycles, fallbacks = np.zeros(columns.shape), 0.0, first.cycles, first.fallbacks
     for solution, column in zip(solutions, columns, strict=True):
         if column.any():
-            visits, own_error, more = _visits(backward, 1 / weights, weights * column / totals, tol / 4)
-            solution[:], worst, cycles = visits / weights, max(worst, own_error), cycles + more
-    return solutions, 2 * (error + worst), cycles
+            visits, own = _visits(backward, 1 / weights, weights * column / totals, tol / 4)
+            solution[:] = visits / weights
+            worst, cycles, fallbacks = max(worst, own.error), cycles + own.cycles, fallbacks + own.fallbacks
+    return Iterate(solutions, 2 * (first.error + worst), cycles, fallbacks)

@@ -14,7 +14,7 @@ from mam.linalg.banded import Band, narrowest_band
 from mam.linalg.dissection import dissect, single_group
 from mam.linalg.frontal import Fronts
 from mam.linalg.mmatrix import MOST_VISITS
-from mam.linalg.multilevel import iterate
+from mam.linalg.multilevel import Iterate, iterate
 from mam.linalg.reversal import solve_by_reversal
 from mam.linalg.sparse import Indices, Sparse, arrays, divide_rows, total_rates
 from mam.results import Diagnostics
@@ -154,21 +154,23 @@ def stationary_weights(rates: Sparse, method: Method, tol: float | None) -> Weig
     if size == 1:
         return Weights(np.ones(1), level, 0.0, Diagnostics("banded" if method == "auto" else method, 1, 0, 0.0))
 
-    def attempt(plan: Plan) -> tuple[Floats, Ints, float, int]:
+    def attempt(plan: Plan) -> tuple[Floats, Ints, Iterate | None]:
         if plan is None:
             result = iterate(rates, tol or _ITERATIVE_TOL)
-            return result.probabilities, level, result.error, result.cycles
+            return result.values, level, result
         mantissas, exponents = plan.stationary() if isinstance(plan, Band) else (_anchored(rates, plan), level)
-        return mantissas, exponents, 0.0, 0
+        return mantissas, exponents, None
 
-    (mantissas, exponents, error, iterations), name, failures = _first_success(rates, method, attempt)
+    (mantissas, exponents, iterated), name, failures = _first_success(rates, method, attempt)
     probabilities = normalize(mantissas, exponents)
     outflow = probabilities * total_rates(rates)
     residual = float(np.abs(probabilities @ rates - outflow).sum() / (outflow.sum() or 1.0))
-    # Rounding can build up along a path, but only across the states that hold the mass.
-    rounding = EPS * (16 + int(np.count_nonzero(probabilities > 1e-3 * probabilities.max())))
-    diagnostics = Diagnostics(name, size, iterations, residual, failures)
-    return Weights(mantissas, exponents, error or rounding, diagnostics)
+    if iterated is None:
+        # Rounding can build up along a path, but only across the states that hold the mass.
+        rounding = EPS * (16 + int(np.count_nonzero(probabilities > 1e-3 * probabilities.max())))
+        return Weights(mantissas, exponents, rounding, Diagnostics(name, size, 0, residual, failures))
+    diagnostics = Diagnostics(name, size, iterated.cycles, residual, failures + iterated.fallbacks)
+    return Weights(mantissas, exponents, iterated.error, diagnostics)
 
 
 def totals_until_exit(
@@ -177,18 +179,19 @@ def totals_until_exit(
     """From each state, the total of each row of `rewards`, earned per unit time until an exit; with its error."""
     size, totals = len(exits), exits + total_rates(rates)
 
-    def attempt(plan: Plan) -> tuple[Floats, float, int]:
+    def attempt(plan: Plan) -> Iterate:
         if plan is None:
             return solve_by_reversal(rates, exits, rewards, tol or _PASSAGE_TOL)
         if isinstance(plan, Band):
-            return plan.solve(exits, rewards), EPS * (16 + size), 0
+            return Iterate(plan.solve(exits, rewards), EPS * (16 + size), 0)
         columns = np.vstack([rewards / totals, np.ones(size)])
         solutions = plan.solve(divide_rows(rates, totals), exits / totals, columns, by_rows=False)
         _require_range(solutions[-1])
-        return solutions[:-1], EPS * (16 + size), 0
+        return Iterate(solutions[:-1], EPS * (16 + size), 0)
 
-    (solutions, error, iterations), name, failures = _first_success(rates, method, attempt)
+    result, name, failures = _first_success(rates, method, attempt)
+    solutions = result.values
     with np.errstate(invalid="ignore", over="ignore"):
         gaps = np.abs(solutions - (rewards + (rates @ solutions.T).T) / totals) / solutions.max(axis=1, keepdims=True)
     residual = float(gaps[np.isfinite(gaps)].max(initial=0.0))
-    return solutions, error, Diagnostics(name, size, iterations, residual, failures)
+    return solutions, result.error, Diagnostics(name, size, result.cycles, residual, failures + result.fallbacks)

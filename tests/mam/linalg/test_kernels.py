@@ -13,7 +13,7 @@ from mam.linalg.mmatrix import balance, inverse
 from mam.linalg.multilevel import _between_groups, iterate, sweep
 from mam.linalg.solvers import normalize
 from mam.linalg.sparse import arrays, compressed
-from tests.mam.finite.examples import generator, irreducible, queues
+from tests.mam.finite.examples import generator, independent, irreducible, queues
 from tests.mam.structured.naive import gth
 
 pytestmark = pytest.mark.kernel
@@ -98,7 +98,7 @@ def test_sweep(rates, system, backward):
     _, matrix, (_, x) = system
     solved = np.triu(matrix) if backward else np.tril(matrix)
     expected = np.linalg.solve(solved, (solved - matrix) @ x)
-    sweep(*arrays(compressed(rates)), matrix.diagonal().copy(), x, backward)
+    sweep(*arrays(compressed(rates)), matrix.diagonal().copy(), x, backward, 0.0)
     assert_allclose(x, expected, rtol=1e-12)
 
 
@@ -110,7 +110,18 @@ def test_sums_between_groups(rates):
 
 
 def test_multilevel_iteration(rates):
-    assert_allclose(iterate(compressed(rates), 1e-12).probabilities, gth(rates), rtol=1e-10)
+    assert_allclose(iterate(compressed(rates), 1e-12).values, gth(rates), rtol=1e-10)
+
+
+def test_iteration_settles_on_long_cycles_in_random_order():
+    """Three independent rings, each slower than the last, on which the time in a state is inverse to its rate."""
+    rng = np.random.default_rng(0)
+    speeds = rng.uniform(1, 9, (3, 25)) * [[1], [1e-2], [1e-4]]
+    rates = independent(*(compressed(np.roll(np.diag(each), 1, axis=1)) for each in speeds))
+    expected, order = np.einsum("i,j,k", *1 / speeds).ravel(), rng.permutation(25**3)
+    result = iterate(compressed(rates[order][:, order]), 1e-10)
+    assert np.abs(result.values - expected[order] / expected.sum()).sum() <= result.error
+    assert "undamped" in result.fallbacks[0]
 
 
 def test_a_random_graph_is_not_peeled_a_few_states_at_a_time():
