@@ -35,6 +35,10 @@ class ContinuousDistribution(ABC):
     def _raw_moments(self, order: int) -> Floats:
         """E[X ** r] for r from 0 to `order`, (rows, order + 1); inf where one diverges."""
 
+    def _tails_down_to(self, x: Floats, least: float) -> tuple[Floats, Floats]:
+        """As `_tails`, where a probability far below `least` needs no right digit."""
+        return self._tails(x)
+
     def _typical(self) -> Floats:
         """A positive scale for each row, from which the search for a quantile starts."""
         mean = self._raw_moments(1)[:, 1]
@@ -84,7 +88,7 @@ class ContinuousDistribution(ABC):
 
         def excess(x: Floats) -> Any:
             # Logarithms of the nearer tail keep its digits, and are almost linear in x.
-            below, above = np.log(np.maximum(self._tails(x), TINY))
+            below, above = np.log(np.maximum(self._tails_down_to(x, min(levels.min(), 1 - levels.max())), TINY))
             return np.where(levels > 0.5, np.log1p(-levels) - above, below - np.log(levels))
 
         low = np.zeros((self._rows, levels.size))

@@ -45,9 +45,9 @@ class Cycle(ABC):
         """The integral of workload ** r / r! over the whole cycle, (points, order + 1)."""
 
     @abstractmethod
-    def around(self, x: Floats, density: bool) -> Floats:
+    def around(self, x: Floats, density: bool, least: float = 0.0) -> Floats:
         """For x of shape (points, n): the time in each busy mode at or below x and above x, (2, points, n, 3), or
-        with `density` that per unit of workload, (1, points, n, 3)."""
+        with `density` that per unit of workload, (1, points, n, 3). Times far below `least` need no right digit."""
 
     @abstractmethod
     def error(self) -> Floats: ...
@@ -67,7 +67,10 @@ class Workload(ContinuousDistribution):
         self._length = cycle.moments(1)[:, :1]
 
     def _tails(self, x: Floats) -> tuple[Floats, Floats]:
-        below, above = self._cycle.around(x / self._unit, density=False).sum(axis=-1)
+        return self._tails_down_to(x, 0.0)
+
+    def _tails_down_to(self, x: Floats, least: float) -> tuple[Floats, Floats]:
+        below, above = self._cycle.around(x / self._unit, False, least * self._length.min()).sum(axis=-1)
         below += 1 / self._cycle.scaled.load[:, None]
         return below / (below + above), above / (below + above)
 

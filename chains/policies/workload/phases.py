@@ -98,7 +98,7 @@ class FluidCycle(Cycle):
         moments[:, 0] += 1 / self.scaled.load
         return np.asarray(moments)
 
-    def around(self, x: Floats, density: bool) -> Floats:
+    def around(self, x: Floats, density: bool, least: float = 0.0) -> Floats:
         regular, tripped = self.stages()
         times = np.empty((3, *x.shape, 3))
         for place, cuts in enumerate(x.T):

@@ -52,9 +52,15 @@ class LatticeCycle(Cycle):
             )
 
     def _settled(
-        self, subject: str, read: Callable[[Lattice], Floats], tol: float, reach: float = 0.0, pooled: bool = False
+        self,
+        subject: str,
+        read: Callable[[Lattice], Floats],
+        tol: float,
+        reach: float = 0.0,
+        least: float | None = None,
     ) -> tuple[Floats, float]:
-        """The limit of `read`, and its relative error. If `pooled`, that is relative to the sums of the last axis."""
+        """The limit of `read`, and its relative error. With `least`, that is relative to the sums of the last axis,
+        or to `least` if they are smaller."""
         values: list[Floats] = []
         limits: list[Floats] = []
         error = math.inf
@@ -72,7 +78,8 @@ class LatticeCycle(Cycle):
             if level >= 2:
                 limits.append(_extrapolated(np.array(values[-3:])))
             if level + 1 >= _LEAST_LATTICES:
-                size = np.abs(limits[-1]).sum(axis=-1, keepdims=True) if pooled else np.abs(limits[-1])
+                size = np.abs(limits[-1])
+                size = size if least is None else np.maximum(size.sum(axis=-1, keepdims=True), least)
                 older, newer = (np.abs(np.diff(limits[-3:], axis=0)) / (size + _UNDERFLOW)).reshape(2, -1).max(axis=1)
                 error = 2 * max(newer, older / 4)
                 if error < tol:
@@ -114,7 +121,7 @@ class LatticeCycle(Cycle):
     def switches(self) -> Floats:
         return self._settled("switch_rate", lambda lattice: np.array([lattice.switches]), self._tol / 2)[0]
 
-    def around(self, x: Floats, density: bool) -> Floats:
+    def around(self, x: Floats, density: bool, least: float = 0.0) -> Floats:
         setting, points = self._setting, x[0]
         edges, places = np.unique(np.append(points, [0.0, setting.threshold]), return_inverse=True)
         table = setting.descent.cells(0.0, np.diff(edges), 1, edges)
@@ -138,7 +145,7 @@ class LatticeCycle(Cycle):
         subject = f"the workload's {'density' if density else 'distribution'} up to {points.max():.4g} mean jobs"
         tol = self._tol * (_DENSITY_ALLOWANCE if density else 0.5)
         reach = max(points.max() - setting.threshold, 0.0)
-        return self._settled(subject, read, tol, reach, pooled=True)[0][:, None, :, :3]
+        return self._settled(subject, read, tol, reach, least)[0][:, None, :, :3]
 
     def error(self) -> Floats:
         return np.array([self._error + self.scaled.work._count_error * (64 + self._setting.threshold)])

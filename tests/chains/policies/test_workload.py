@@ -52,3 +52,9 @@ def test_the_lattice_chain_is_right_to_first_order():
 def test_a_threshold_below_almost_every_job_gives_the_fast_plain_queue(service, threshold):
     modes = chains.WorkloadPolicy(1.5, service, threshold, 2).solve().modes
     assert modes == pytest.approx({"idle": 0.25, "regular": 0, "setup": 0, "fast": 0.75}, rel=1e-6, abs=1e-30)
+
+
+def test_a_quantile_needs_no_digits_of_the_far_tail():
+    model = chains.WorkloadPolicy(1.4, chains.Gamma(0.3, 1), 237, 2, chains.Exponential(2))
+    work = model.solve().workload
+    assert work.sf(work.ppf(0.99)) == pytest.approx(0.01, rel=1e-5)
