@@ -164,12 +164,15 @@ class _Level:
 class _Anderson:
     """Mixes the latest steps of a fixed-point iteration so as to cancel their residuals."""
 
-    def __init__(self, size: int) -> None:
-        self._residuals, self._images = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
+    def __init__(self, origin: Floats) -> None:
+        self._origin = origin.copy()  # The logarithm of a tiny weight itself would round away its last digits.
+        self._residuals, self._images = np.empty((2, _MEMORY, len(origin)))
         self._products = np.empty((_MEMORY, _MEMORY))
         self._steps = 0
 
-    def mix(self, image: Floats, residual: Floats) -> Floats:
+    def mix(self, weights: Floats, residual: Floats) -> Floats:
+        """The change to the logarithms of the latest weights."""
+        image = np.log(weights / self._origin)
         slot, self._steps = self._steps % _MEMORY, self._steps + 1
         held = min(self._steps, _MEMORY)
         self._residuals[slot], self._images[slot] = residual, image
@@ -177,7 +180,7 @@ class _Anderson:
         norms = np.sqrt(self._products.diagonal()[:held])
         cosines = self._products[:held, :held] / np.outer(norms, norms) + 1e-12 * np.eye(held)
         mixture = np.linalg.solve(cosines, 1 / norms) / norms
-        return np.asarray(mixture / mixture.sum() @ self._images[:held])
+        return np.asarray(mixture / mixture.sum() @ self._images[:held] - image)
 
 
 @dataclass(frozen=True)
@@ -220,7 +223,8 @@ def _cycles(rates: Sparse, tol: float, relative: bool, keep: float) -> Iterate:
     top = _Level(compressed(rates.T / rates.data.max()))
     weights = checkpoint = np.full(size, 1 / size)
     mixer, target, cycles, waited = None, np.inf, 0, 0
-    while waited < _PATIENCE:
+    depth, deepened = np.inf, 0
+    while min(waited, cycles - deepened) < _PATIENCE:
         cycles, waited = cycles + 1, waited + 1
         better = top.cycle(weights, keep)
         watched = better / (better + WATCHED)
@@ -235,6 +239,9 @@ def _cycles(rates: Sparse, tol: float, relative: bool, keep: float) -> Iterate:
             if max(error, residual) <= tol or residual <= 64 * EPS:
                 return Iterate(np.where(better > 2 * _FLOOR, better, 0.0), max(error, 64 * _GAIN * EPS), cycles)
             checkpoint, target, waited = better, residual / _GAIN, 0
+        # Steep tails sink to their place at a steady pace, with no fall in the residual until they are there.
+        if residual > 0.1 and (mean_log := np.log(better).mean()) < depth - 1:
+            depth, deepened = mean_log, cycles
         if residual > 1 and cycles > 3:  # Far from the answer, whole steps overshoot and can swing for ever.
             better = np.sqrt(better * weights)
             better /= better.sum()
@@ -242,9 +249,8 @@ def _cycles(rates: Sparse, tol: float, relative: bool, keep: float) -> Iterate:
             top.forget_groups()
             mixer = None
         elif residual < 1:
-            mixer = mixer or _Anderson(size)
-            logs = np.log(better)
-            better *= np.exp(np.clip(mixer.mix(logs, change) - logs, -1, 1) * watched)
+            mixer = mixer or _Anderson(better)
+            better *= np.exp(np.clip(mixer.mix(better, change), -1, 1) * watched)
             better /= better.sum()
         weights = better
     raise ConvergenceError(f"multilevel iteration stalled after {cycles} cycles with a change of {residual:.1e}")

@@ -124,6 +124,13 @@ def test_iteration_settles_on_long_cycles_in_random_order():
     assert "undamped" in result.fallbacks[0]
 
 
+def test_iteration_waits_for_a_steep_tail_to_sink():
+    rates, expected = queues(3000, [0.93])
+    result = iterate(compressed(rates), 1e-8, relative=True)
+    assert_allclose(result.values, expected, rtol=result.error)
+    assert not result.fallbacks
+
+
 def test_a_random_graph_is_not_peeled_a_few_states_at_a_time():
     """Each level of the tree costs one search of the graph, so its height must grow like a logarithm."""
     tree, heights = dissect(compressed(irreducible(np.random.default_rng(0), 2000, degree=2)), 2000), []
