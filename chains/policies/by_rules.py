@@ -6,6 +6,7 @@ import numpy as np
 
 from chains.policies.queue import QueuePolicy, QueueResult
 from chains.results.result import cached, measure
+from chains.results.shares import Share
 from chains.rules import result as read
 from chains.rules.graph import Graph
 from chains.rules.solution import Solved, Terms, flow_of, time_in
@@ -130,10 +131,30 @@ class ByRulesResult(QueueResult):
         return self._solved.diagnostics
 
 
+class TwoSpeedByRulesResult(ByRulesResult):
+    @measure
+    def completions(self) -> dict[str, Share]:
+        """`at_departures`, split by the speed of the service that ends. Those that empty the system stand apart."""
+
+        def part(names: tuple[str, ...], emptying: bool) -> Share:
+            def departures(graph: Graph) -> Terms:
+                empties = graph.levels[graph.moves.source] + graph.moves.jump == 0
+                return flow_of(graph, graph.named(*names) & (graph.moves.jump < 0) & (empties == emptying), after=True)
+
+            return Share(self._solved.series(departures), self._left.total(), single=True)
+
+        return {
+            "empty": part(("service", "fast_service"), True),
+            "regular": part(("service",), False),
+            "fast": part(("fast_service",), False),
+        }
+
+
 def solve_by_rules(model: QueuePolicy, method: str, tol: float) -> QueueResult:
     if getattr(model, "capacity", None) is None:
         model._stable_load()
-    return ByRulesResult(model, solve(model._rules, model._start, method, tol))
+    kind = TwoSpeedByRulesResult if hasattr(model._result, "completions") else ByRulesResult
+    return kind(model, solve(model._rules, model._start, method, tol))
 
 
 def chain_by_rules(model: QueuePolicy, kind: str) -> Any:

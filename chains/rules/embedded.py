@@ -13,18 +13,20 @@ from mam.finite.long_run import long_run
 from mam.linalg.sparse import Sparse, compressed, restrict, source_of_entries
 from mam.results import Diagnostics
 
-MAX_TRANSITIONS = 40_000_000
+MAX_TRANSITIONS = 60_000_000
 
 
-def transitions(board: Board, returns: Callable[[Sparse], Sparse] | None = None, loops: bool = False) -> Sparse:
+def transitions(
+    board: Board, returns: Callable[[Sparse], Sparse] | None = None, loops: bool = False, count: int | None = None
+) -> Sparse:
     """Between the graph's starts: probabilities from those with a clock, and rates from the others.
 
-    `returns` leads what lands in the tail back to the explicit nodes.
+    `returns` leads what lands in the tail back to the explicit nodes. `count` limits the rows to the first ones.
     """
     starts, pieces, order, entries = board.graph.starts, [], [], 0
     numbers = np.zeros(board.graph.explicit, np.int32)
     numbers[starts] = np.arange(len(starts))
-    for rows, fires, times in board.windows(starts):
+    for rows, fires, times in board.windows(starts[:count]):
         landings = board.landings(fires, times)
         landings = compressed(landings if returns is None else returns(landings))
         parts = landings.data, numbers[landings.indices], landings.indptr

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 _MOST_COMPARISONS = 50_000
+_SAMPLE_LEVEL = 1 << 20
 
 
 class EndlessError(BaseException):
@@ -17,19 +18,21 @@ class EndlessError(BaseException):
 class Notes:
     """What a function did with a far level. Its answer holds at all levels from `bound` on.
 
-    That is unless it looked the level up in a table, which shows in `hashes`.
+    That is unless it looked the level up in a table, which shows in `hashes`, or `sampled` it.
     """
 
     def __init__(self) -> None:
         self.bound = 0
         self.hashes = 0
         self.comparisons = 0
+        self.sampled = False
 
 
 class Far:
     """A polynomial in a level that is higher than anything it is compared with.
 
-    What it cannot do exactly, such as to serve as an index or a divisor, raises a TypeError.
+    Where it cannot stay exact, as under a root or as a divisor, its value at one high level stands in, so that the
+    function goes on to its other thresholds. As an index it raises a TypeError.
     """
 
     __slots__ = ("notes", "terms")
@@ -71,13 +74,34 @@ class Far:
     def __rsub__(self, other: Any) -> Any:
         return -self + other
 
-    def __truediv__(self, other: Any) -> Any:
-        return self * (1 / other)
+    def _sample(self) -> Any:
+        self.notes.sampled = True
+        return sum(term * _SAMPLE_LEVEL**power for power, term in enumerate(self.terms))
 
-    def __pow__(self, power: int) -> Any:
-        if not 0 <= operator.index(power) <= 20:
-            raise TypeError("a far level has small whole powers only")
-        return math.prod([self] * power)
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, Far):
+            return self._sample() / other._sample()
+        return self._like([term / other for term in self.terms])
+
+    def __pow__(self, power: Any) -> Any:
+        if type(power) is int and 0 <= power <= 20:
+            return math.prod([self] * power)
+        return float(self) ** float(power)
+
+    def __float__(self) -> float:
+        return float(self._sample())
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return other / self._sample()
+
+    def __rpow__(self, other: Any) -> Any:
+        return other ** float(self)
+
+    def __floordiv__(self, other: Any) -> Any:
+        return self._sample() // other
+
+    def __mod__(self, other: Any) -> Any:
+        return self._sample() % other
 
     def _compare(self, other: Any, relation: Callable[[Any, Any], Any]) -> bool:
         self.notes.comparisons += 1

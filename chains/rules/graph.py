@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chains.distributions import Distribution
-from chains.rules.moves import FIRE, RUN, STOP, Node
+from chains.rules.moves import FIRE, RUN, STOP, Node, Phase
 from mam.arrays import Bools, Floats, Ints
 
 
@@ -80,6 +80,12 @@ class Graph:
     def modes(self) -> list[Any]:
         """The second field of each node's state."""
         return [state[1] if len(state) > 1 else None for state, _ in self.nodes]
+
+    @cached_property
+    def phase_numbers(self) -> Ints:
+        """Equal for nodes that differ only in their level."""
+        numbers: dict[Phase, int] = {}
+        return np.array([numbers.setdefault((state[1:], running), len(numbers)) for state, running in self.nodes])
 
     def named(self, *names: str) -> Bools:
         """Which moves are events of these names."""

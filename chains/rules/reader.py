@@ -8,6 +8,8 @@ from itertools import islice
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from chains.distributions import Distribution
 from chains.distributions.fields import duration
 from chains.rules.events import Rate, Timer
@@ -136,7 +138,7 @@ class Reader:
 
 
 def _weight(kind: str, value: Any) -> Any:
-    if not ((type(value) is float or isinstance(value, Real | Far)) and 0 <= value < math.inf):  # type: ignore[operator]
+    if not ((type(value) is float or isinstance(value, Real | Far | np.bool_)) and 0 <= value < math.inf):  # type: ignore[operator]
         raise InvalidModelError(f"{kind} must be a finite number, 0 or more; got {value!r:.80}.")
     return value if isinstance(value, Far) else float(value)
 

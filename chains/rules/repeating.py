@@ -126,7 +126,9 @@ class RepeatingSolution(Solution):
             except (Exception, EndlessError):  # noqa: BLE001 (whatever fails on a symbol is summed level by level)
                 return None
             degree = max(degree, len(value.terms) - 1 if isinstance(value, Far) else 0)
-        return None if notes.hashes else (max(-(-(notes.bound - graph.base) // graph.width), 0), degree)
+        return (
+            None if notes.hashes or notes.sampled else (max(-(-(notes.bound - graph.base) // graph.width), 0), degree)
+        )
 
     def _summed(self, function: Callable[[State], Any], near: Floats) -> float:
         """Level by level, until the upper half of the levels adds nothing, and next to no probability lies above."""

@@ -19,6 +19,7 @@ class Outlook:
 
     If the rules `repeat` there, these are all the `phases`, each with a level at which it can be reached, and no move
     falls by more than `drop`. They are `tied` if each has only that level, as when the number is a sum of other fields.
+    They are `endless` if there are too many to list.
     """
 
     bound: int = 0
@@ -27,6 +28,7 @@ class Outlook:
     drop: int = 1
     falls_under_clock: bool = False
     tied: bool = True
+    endless: bool = False
 
     @property
     def base(self) -> int:
@@ -42,7 +44,7 @@ def _guarded(rules: Callable[..., Any], notes: Notes) -> Callable[..., Any]:
         events = [events] if hasattr(events, "target") else list(islice(events, MAX_EVENTS + 1))
         keys = [key for event in events if isinstance(event.target, dict) for key in event.target]
         if notes.hashes > sum(isinstance(key[0] if isinstance(key, tuple) else key, Far) for key in keys):
-            raise TypeError("the level was looked up in a table")
+            notes.sampled = True
         return events
 
     return guarded
@@ -54,8 +56,10 @@ def look_ahead(mover: Mover, seeds: dict[Phase, int]) -> Outlook:
     outlook = Outlook(repeat=True, phases=dict(seeds))
     found: dict[Phase, list[Move]] = {}
     for phase in queue:  # The list grows on the way.
-        if len(queue) > MAX_TAIL_PHASES:
-            return Outlook(notes.bound)
+        if len(found) <= len(seeds):
+            outlook.bound = notes.bound
+        if len(queue) > MAX_TAIL_PHASES:  # Endless phases may each have a higher threshold, as in n > second_field.
+            return Outlook(outlook.bound, endless=True)
         bound, found[phase] = notes.bound, []
         try:
             moves = far_mover.moves(((Far(notes), *phase[0]), phase[1]))
@@ -65,10 +69,11 @@ def look_ahead(mover: Mover, seeds: dict[Phase, int]) -> Outlook:
             moves, outlook.repeat = [], False
         for value, kind, name, (target, after) in moves:
             jump = target[0].offset if isinstance(target[0], Far) else None
-            if jump is None or isinstance(value, Far):
+            if isinstance(value, Far):
                 outlook.repeat = False
             if jump is None or any(isinstance(each, Far) for each in target[1:]):
                 outlook.repeat = False
+                outlook.endless |= any(isinstance(each, Far) for each in target[1:])
                 continue
             found[phase].append((value, kind, name, ((jump, *target[1:]), after)))
             outlook.drop = max(outlook.drop, -jump)
@@ -78,6 +83,7 @@ def look_ahead(mover: Mover, seeds: dict[Phase, int]) -> Outlook:
                 queue.append(following)
             outlook.tied &= outlook.phases.setdefault(following, level) == level
     outlook.bound = notes.bound
+    outlook.repeat &= not notes.sampled
     outlook.repeat = outlook.repeat and all(_holds(mover, found, outlook.base + far) for far in (0, 10**9 + 7))
     return outlook
 

@@ -56,7 +56,7 @@ def _past_the_climb(search: Search, ceiling: int) -> int:
         if not any(climbs):
             return ceiling
         if climbs[-1] and (ceiling > _VERDICT_LEVEL or len(search.nodes) > VERDICT_STATES):
-            raise climbs[-1].refusal("at the highest levels")
+            raise climbs[-1].refusal("at the highest level that was tried")
         ceiling *= 2
 
 
@@ -67,10 +67,10 @@ def _climbs(search: Search, level: int) -> list[Drift | None]:
     while seeds and level < _HIGHEST_PROBE:
         try:
             found = drifts(search.mover, seeds, level)
-        except MamError:  # The rules need not hold at a level that is never reached.
-            break
+        except MamError:  # The rules need not hold at a level that is never reached, and may end below it.
+            return [*climbs, None]
         if found is None:
             break
         climbs.append(next((drift for drift in found if drift.climbs), None))
-        level *= 4
-    return climbs if level >= _HIGHEST_PROBE else [*climbs, None]
+        level *= 2 if level < _VERDICT_LEVEL else 16
+    return climbs

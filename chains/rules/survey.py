@@ -41,6 +41,8 @@ class Survey:
             if outlook.bound > MAX_STATES:
                 raise LimitError(f"the rules change at level {outlook.bound - 1:,}; the limit is {MAX_STATES:,}.")
             self.bound = max(self.bound, outlook.bound)
+            if outlook.endless:
+                return None
             if outlook.bound > self._ceiling:
                 self._ceiling = outlook.bound
             elif outlook.repeat and outlook.tied:

@@ -44,7 +44,7 @@ class TruncatedSolution:
         self._rungs, self._solves = [*self._rungs[-2:], Solution(graph)], self._solves + 1
         self._whole = len(graph.nodes) == len(self._search.nodes)
 
-    def _remaining(self, read: Reading) -> tuple[Floats, float]:
+    def _remaining(self, read: Reading, tame: bool) -> tuple[Floats, float]:
         """The last answer, and its error: the last change, or all further ones if they shrink as slowly as it did."""
         *earlier, (answer, size) = map(read, self._rungs)
         if self._whole or not earlier:
@@ -53,12 +53,16 @@ class TruncatedSolution:
         *before, last = (np.abs(np.diff(values, axis=0)) / (size + _FLOOR)).max(axis=1, initial=0.0).tolist()
         if last <= 2 * self._rungs[-1].error:
             return answer, last
+        # The last change is the error of the rung before. Errors fall with the mass at the cut; the root is for safety.
+        coarse, fine = map(_edge, self._rungs[-2:])
+        if tame and last < 1e-4 and fine < 1e-4 * coarse:
+            return answer, last * 100 * math.sqrt(fine / coarse)
         return answer, last * max(1.0, 2 * last / (before[0] - last)) if before and last < before[0] else math.inf
 
-    def _settled(self, read: Reading, subject: str, level: int = 0) -> tuple[Floats, float]:
-        """An answer that concerns the levels up to `level`."""
+    def _settled(self, read: Reading, subject: str, level: int = 0, tame: bool = True) -> tuple[Floats, float]:
+        """An answer that concerns the levels up to `level`. If `tame`, it weighs them by no more than a power."""
         while True:
-            answer, error = self._remaining(read)
+            answer, error = self._remaining(read, tame)
             rung = self._rungs[-1]
             levels, times = rung.graph.levels, rung.shares[TIMES]
             upper = self._top_share()
@@ -71,6 +75,11 @@ class TruncatedSolution:
                         raise UnstableError(
                             f"no steady state: nothing brings the number back down, as far as level {self._ceiling:,}."
                         )
+                if upper > 0.3:
+                    raise LimitError(
+                        f"{upper:.0%} of the time is still spent in the top third of {self._ceiling:,} levels, which "
+                        f"hold {len(levels):,} states. The model is unstable, or too near to it for a truncation."
+                    )
             try:
                 self._climb()
             except LimitError as limit:
@@ -85,7 +94,7 @@ class TruncatedSolution:
                 return values, values
 
             subject = f"the probability of level {length - 1:,}" if length else f"the moment of order {order}"
-            values = self._settled(read, subject, length)[0][None]
+            values = self._settled(read, subject, length, order <= 4)[0][None]
             return Expansion(values[:, :length].copy(), values[:, length:].copy())
 
         return Series(1, expand)
@@ -105,15 +114,21 @@ class TruncatedSolution:
             addends = solution.addends(function)
             return addends.sum(keepdims=True), np.abs(addends).sum(keepdims=True)
 
-        value = float(self._settled(read, "the expectation")[0][0])
+        value = float(self._settled(read, "the expectation", tame=False)[0][0])
         # A function that has been 0 so far may still count higher up.
         while not value and not self._whole and not read(self._rungs[-1])[1] and self._top_share() > _FLOOR:
-            value = float(self._settled(read, "the expectation", self._ceiling)[0][0])
+            value = float(self._settled(read, "the expectation", self._ceiling, tame=False)[0][0])
         return value
 
     def _top_share(self) -> float:
         rung = self._rungs[-1]
         return float(rung.shares[TIMES, rung.graph.levels * _GROWTH >= self._ceiling - 1].sum())
+
+
+def _edge(solution: Solution) -> float:
+    """The share of time in the top eighth of the levels."""
+    levels = solution.graph.levels
+    return float(solution.shares[TIMES, 8 * levels >= 7 * levels.max()].sum())
 
 
 def _mean(solution: Solution) -> tuple[Floats, Floats]:

@@ -17,10 +17,11 @@ from chains.rules.solving import searched
 from chains.rules.survey import Survey
 from chains.rules.truncated import TruncatedSolution
 from chains.rules.windows import Board
+from mam.arrays import Floats
 from mam.errors import LimitError
 from mam.linalg.sparse import Sparse, divide_rows, total_rates
 
-_MOST_LISTED_LEVELS = 2048
+_LONGEST_JUMP, _PAST_THE_REACH = 16_384, 8
 
 
 def _name(node: Node, laws: list[Any]) -> tuple[Any, ...]:
@@ -31,12 +32,13 @@ def _name(node: Node, laws: list[Any]) -> tuple[Any, ...]:
     )
 
 
-def _matrix(graph: Graph, kind: str) -> Sparse:
-    matrix = transitions(Board(Clocks(graph)), loops=kind == "embedded")
+def _matrix(graph: Graph, kind: str, count: int | None = None) -> Sparse:
+    """The first `count` rows of the generator or the transition matrix."""
+    matrix = transitions(Board(Clocks(graph)), loops=kind == "embedded", count=count)
     leaving = total_rates(matrix)
     if kind == "ctmc":
-        return matrix - scipy.sparse.diags_array(leaving)
-    return divide_rows(matrix, leaving) + scipy.sparse.diags_array((leaving == 0) * 1.0)
+        return matrix - scipy.sparse.diags_array(leaving, shape=matrix.shape)
+    return divide_rows(matrix, leaving) + scipy.sparse.diags_array((leaving == 0) * 1.0, shape=matrix.shape)
 
 
 def _finite(graph: Graph, kind: str) -> Any:
@@ -46,42 +48,53 @@ def _finite(graph: Graph, kind: str) -> Any:
     return mam.MarkovChain(_matrix(graph, kind), names if len(set(names)) == len(names) else nodes, time)
 
 
-def _in_blocks(search: Search, repeating: Graph, kind: str, tol: float) -> Any:
-    """A QBD or M/G/1-type chain whose level is the number, if every level has states and none falls by more than 1."""
-    hops = repeating.moves.hop[repeating.moves.source < repeating.explicit]
-    first, reach = max(int(repeating.levels.max()), repeating.base + int(hops.max(initial=0))) + 2, 8
-    while reach <= _MOST_LISTED_LEVELS:
-        graph = search.truncation(first + 2 * reach)
-        # Every repeating level must list the same phases in the same order.
-        numbers = [search.phase_numbers[state[1:], running] for state, running in graph.nodes]
-        levels, phases = graph.levels[graph.starts], np.array(numbers)[graph.starts]
-        order = np.lexsort((phases, levels))
-        matrix, levels, phases = _matrix(graph, kind)[order][:, order].tocsr(), levels[order], phases[order]
-        edges = np.searchsorted(levels, np.arange(first + 2 * reach + 1))
-        entries = matrix[: edges[first + 1]].tocoo()
-        jumps = levels[entries.col] - levels[entries.row]
-        kinds = {tuple(phases[edges[level] : edges[level + 1]]) for level in range(first - 1, first + reach + 1)}
-        if not np.diff(edges[: first + reach + 2]).all() or jumps.min(initial=0) < -1 or len(kinds) > 1:
-            return None
-        far = (levels[entries.col] >= first + reach) & (entries.data > 0)
-        if entries.data[far].sum() * reach**2 <= (0.0 if kind == "ctmc" else tol * 1e-7):
-            break
-        reach *= 4
-    else:
+def _listed(search: Search, last: int, reach: int, kind: str) -> tuple[list[list[Floats]], float] | None:
+    """The blocks of levels 0 to `last`, and the largest weight of a row's jumps by over `reach`, which are left out.
+
+    None unless every level has states, none falls by more than 1, and the highest levels have the same phases.
+    """
+    graph = search.truncation(last + reach + _PAST_THE_REACH)
+    numbers = graph.phase_numbers
+    order = np.lexsort((numbers[graph.starts], graph.levels[graph.starts]))
+    levels, phases = graph.levels[graph.starts][order], numbers[graph.starts][order]
+    edges = np.searchsorted(levels, np.arange(last + reach + 2))
+    layouts = {tuple(phases[edges[level] : edges[level + 1]]) for level in range(last - 1, last + reach + 1)}
+    if not np.diff(edges).all() or len(layouts) > 1:
         return None
-    rows = []
-    for level in range(first + 1):
-        strip = matrix[edges[level] : edges[level + 1]]
-        last = max(min(int(levels[strip.indices].max(initial=0)), first + reach), level + 1)
-        dense = strip[:, edges[max(level - 1, 0)] : edges[last + 1]].toarray()
-        rows.append(np.split(dense, edges[max(level, 1) : last + 1] - edges[max(level - 1, 0)], axis=1))
+    matrix, rows, dropped = _matrix(graph, kind, edges[last + 1])[order[: edges[last + 1]]][:, order], [], 0.0
+    for level in range(last + 1):
+        strip, low = matrix[edges[level] : edges[level + 1]], max(level - 1, 0)
+        if levels[strip.indices].min(initial=level) < low:
+            return None
+        high = min(int(levels[strip.indices].max(initial=level + 1)), last + reach)
+        dense = strip[:, edges[low] : edges[high + 1]].toarray()
+        rows.append(np.split(dense, edges[low + 1 : high + 1] - edges[low], axis=1))
+        dropped = max(dropped, float(total_rates(strip[:, edges[high + 1] :]).max()))
+    return rows, dropped
+
+
+def _in_blocks(search: Search, repeating: Graph, kind: str, tol: float) -> Any:
+    """A QBD or M/G/1-type chain whose level is the number, or None."""
+    hops = repeating.moves.hop[repeating.moves.source < repeating.explicit]
+    last, reach = max(int(repeating.levels.max()), repeating.base + int(hops.max(initial=0))) + 2, 16
+    while (listed := _listed(search, last, reach, kind)) and listed[1] * reach**2 > (kind != "ctmc") * tol / 100:
+        if (reach := 2 * reach) > _LONGEST_JUMP:
+            raise LimitError(
+                f"a timer's tail is so heavy that the chain has over {_LONGEST_JUMP:,} blocks that matter, which is "
+                "the limit for listing them. solve() has no such limit."
+            )
+    if listed is None:
+        return None
+    *boundary, blocks = listed[0]
     time: Any = "continuous" if kind == "ctmc" else "discrete"
-    if max(map(len, rows[1:])) == 3 and len(rows[0]) == 2:
-        return mam.QBD(*rows[-1], boundary=rows[:-1], time=time)
-    return mam.MG1Type(rows[-1], boundary=rows[:-1], time=time)
+    if max(map(len, listed[0][1:])) == 3 and len(boundary[0]) == 2:
+        return mam.QBD(blocks[0], blocks[1], blocks[2], boundary=boundary, time=time)
+    return mam.MG1Type(blocks, boundary=boundary, time=time)
 
 
 def chain(rules: Callable[..., Any], start: State, kind: str, tol: float) -> Any:
+    """An infinite chain that has no block form is explored on demand, or if embedded, cut where its mean settles."""
+
     def build(search: Search) -> Any:
         survey, mover = Survey(search), search.mover
         if survey.graph is not None and not survey.graph.phases:

@@ -65,10 +65,13 @@ def follow(
                         found += 1
                     following[target] += flow
             settled, least = True, max(floor / counts[2, k], TINY)
-            for node in active[:count]:
-                settled &= node >= watched or following[node] > 0
-            for node in reached[:found]:
-                settled &= node >= watched or abs(following[node] - now[node]) <= 8 * EPS * following[node]
+            for group in (active[:count], reached[:found]):
+                for node in group:
+                    if settled and node < watched:
+                        # A change is lost in a sum that is nearly complete, unless high moments magnify it.
+                        done = 0.0 if linger else min(sums[node, 0] / counts[2, k], sums[node, 1] / counts[3, k])
+                        # An entry that is dropped in one step comes back in the next.
+                        settled = abs(following[node] - now[node]) <= 8 * EPS * (following[node] + done) + 16 * least
             for node in active[:count]:
                 now[node] = 0.0
             count, k = 0, k + 1

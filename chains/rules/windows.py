@@ -12,6 +12,7 @@ from chains.rules.graph import Moves
 from chains.rules.mixing import Mixing
 from chains.rules.moves import FIRE, RUN, STOP
 from chains.rules.sequences import Sequence, moved, product
+from chains.rules.shifts import Shifts
 from chains.rules.window_kernels import NEGLIGIBLE, follow
 from mam.arrays import Floats, Ints
 from mam.errors import LimitError
@@ -21,7 +22,7 @@ from mam.structured.tail import binomials
 MAX_WORK = 1e10
 MAX_PLACES = 30_000_000
 FORGOTTEN = 1e-13
-_BATCH_ENTRIES = 1 << 20
+_BATCH_ENTRIES, _FEW_WINDOWS = 1 << 20, 50
 
 
 class Windows(NamedTuple):
@@ -104,9 +105,15 @@ class Board:
         laws = self.graph.clocks[nodes]
         order = np.argsort(laws, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(laws[order])) + 1):
-            starts = self._rows(np.ones(len(rows)), nodes[rows], np.arange(len(rows) + 1))
-            for windows in self._followed(int(laws[rows[0]]), starts):
-                yield windows._replace(rows=rows[windows.rows])
+            law = int(laws[rows[0]])
+            worthwhile = law >= 0 and not self.order and len(rows) > max(_FEW_WINDOWS, self.size / 50)
+            shifts = Shifts(self.graph, self._steps, nodes[rows]) if worthwhile else None
+            firsts = shifts.firsts if shifts else np.arange(len(rows))
+            starts = self._rows(np.ones(len(firsts)), nodes[rows[firsts]], np.arange(len(firsts) + 1))
+            for done, fires, times in self._followed(law, starts):
+                for derived, *sums in shifts.derived(firsts[done], fires, times) if shifts else ():
+                    yield Windows(rows[derived], *sums)
+                yield Windows(rows[firsts[done]], fires, times)
 
     def summed(self, weights: Floats) -> Windows:
         """The sum of the windows from all nodes, with these weights, as one row."""
@@ -185,8 +192,8 @@ class _Closure:
         self._growth, self.linger = mixing.growth(moments), 16
         while (distance := mixing.distance(self.linger // 2)) > FORGOTTEN:
             counts = board.clocks.counts(law, self.linger, board.order + 1)
-            far = moved(counts.beyond(self.linger, board.order + 1), self.linger)
-            if distance * far_share(counts.beyond(0, board.order + 1), far) < FORGOTTEN:
+            far = moved(counts.beyond(self.linger, board.order), self.linger)
+            if distance * far_share(counts.beyond(0, board.order), far) < FORGOTTEN:
                 break
             self.linger *= 2
 

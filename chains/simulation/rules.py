@@ -19,7 +19,7 @@ from chains.simulation.tally import SimulatedDistribution, Tally
 from mam.arrays import Bools, Floats, Ints
 from mam.errors import ConvergenceError, LimitError
 
-MAX_STATES = 200_000
+MAX_STATES = 100_000
 MAX_EVENTS = 200_000_000
 _STRETCH, _MOST_DRAWS_AHEAD, _MOST_LABELS = 1 << 15, 4096, 1000
 
