@@ -14,7 +14,7 @@ from mam.errors import InvalidModelError
 from mam.finite import passage
 from mam.finite.classes import CommunicatingClass, Partition
 from mam.finite.long_run import long_run, require_one_closed_class
-from mam.finite.matrix import split, square
+from mam.finite.matrix import split, square, unlabel
 from mam.finite.probabilities import StateProbabilities
 from mam.finite.states import StateSpace
 from mam.finite.uniformization import Evolution, check_times, evolve
@@ -28,15 +28,16 @@ TRANSIENT_TOL = 1e-9
 class MarkovChain:
     """The chain of a square matrix of probabilities, or of a generator. Rows are "from" and columns are "to".
 
-    `states` names the rows; by default they are 0, 1, 2, ... `time` is read off the row sums unless given. With
-    `time="continuous"` the whole diagonal may be left at zero.
+    `states` names the rows; by default they are the labels of a DataFrame, or 0, 1, 2, ... `time` is read off the row
+    sums unless given. With `time="continuous"` the whole diagonal may be left at zero.
 
     Wherever a `start` is asked for, give a state, a mapping from states to probabilities, or a probability per state.
     """
 
     def __init__(self, matrix: Any, states: Iterable[Hashable] | None = None, time: Time | None = None) -> None:
+        matrix, labels = unlabel(matrix)
         matrix = square(matrix)
-        self._space = StateSpace(states, matrix.shape[0])
+        self._space = StateSpace(labels if states is None else states, matrix.shape[0])
         self._rates, self._diagonal, self.time = split(matrix, time, self._space.name_row)
 
     @property

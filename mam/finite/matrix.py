@@ -22,6 +22,16 @@ def check_size(states: int, transitions: int, subject: str) -> None:
             raise LimitError(f"{subject} has {count:,} {things}; the limit is {limit:,}. Lump or truncate the chain.")
 
 
+def unlabel(matrix: Any) -> tuple[Any, list[Any] | None]:
+    """A DataFrame whose rows and columns name the same states, with its columns in order; and those states."""
+    if not hasattr(matrix, "columns") or not hasattr(matrix, "loc"):
+        return matrix, None
+    rows, columns = list(matrix.index), list(matrix.columns)
+    if len(rows) == len(columns) == len(set(rows)) and set(rows) == set(columns):
+        return matrix.loc[:, rows], None if rows == list(range(len(rows))) else rows
+    return matrix, None
+
+
 def square(matrix: Any) -> Any:
     """The matrix as it is if sparse, and else as floats, once its shape is seen to be right."""
     if not scipy.sparse.issparse(matrix):

@@ -132,6 +132,11 @@ class _Uniformized:
                 return None
             _steps(*arrays(self.incoming), self.stays, batch)
             end = done + len(batch) - 1
+            # No later step moves more mass than this one, so it may already be plain that the limit is out of reach.
+            if settled and lasts.max() > budget + len(batch):
+                stride = np.abs(batch[-1] - batch[-2]).sum() + 4 * EPS
+                if np.abs(batch[-1] - settled.probabilities).sum() - stride * max(budget - end, 0) > tol:
+                    return None
             active = np.flatnonzero((firsts < end) & (lasts >= done)).tolist()
             for place in set(active) - set(mixtures):
                 mixtures[place] = _Mixture(means[place], self.time, average)
@@ -220,7 +225,7 @@ def evolve(
     result = chain.step(start, means, average, MAX_WORK / chain.step_work, limit if long else None, tol)
     if result is None:
         raise LimitError(
-            f"t = {times.max():g} takes {ticks:.1e} steps of {size:,} states, and the chain has not settled within the "
+            f"t = {times.max():g} takes {ticks:.1e} steps of {size:,} states, and the chain does not settle within the "
             f"limit of {MAX_WORK / chain.step_work:.1e}. Ask for an earlier time, or lump the fastest states."
         )
     return result

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 _BLOCKS = ("down", "local", "up")
 _METHOD = "level_reduction"
 _FIRST_LEVELS = 32
-# Short of the horizon, the look ahead ends with so many numbers, or at a rate that would overflow further up.
-_HORIZON_ENTRIES, _HORIZON_RATE = 1 << 22, 1e70
+# Short of the horizon, the look ahead ends with so many numbers, or at a rate that may leave the range of a double.
+_HORIZON_ENTRIES, _HORIZON_RANGE = 1 << 22, 1e50
 _DEFAULT_TOL = 1e-11
 
 
@@ -140,18 +140,25 @@ class LevelDependentQBD:
         name = "local" if k is None else _BLOCKS[k + (level == 0)]
         return f"{name}[{level - self._listed[name][1]}]" if name in self._listed else f"{name}({level})"
 
+    def _local(self, level: int) -> Floats:
+        down, local, up = self._blocks
+        if (block := local(level)) is None:
+            shape = np.shape(down(level) if level else up(level) if self.levels != 1 else 0)
+            block = np.zeros((shape[0], shape[0])) if len(shape) == 2 else 0.0
+        return square_block(block, self._name(level, None))
+
     def _read(self, levels: int, time: Time | None) -> tuple[Boundary, Time]:
         """The first levels, checked. In an infinite chain the top one keeps its moves up."""
-        down, local, up = self._blocks
+        down, _, up = self._blocks
         rows, entries = [], 0
         name: Namer = self._name
         for level in range(levels):
             row = [down(level)] if level else []
-            row.append(square_block(local(level), name(level, None)))
+            row.append(self._local(level))
             entries += 3 * row[-1].size
             check_entries(entries, f"the first {level + 1:,} levels")
             rows.append(row if level + 1 == self.levels else [*row, up(level)])
-        beyond = 0 if self.levels else len(square_block(local(levels), name(levels, None)))
+        beyond = 0 if self.levels else len(self._local(levels))
         boundary = pack(rows, down(levels) if beyond else None, beyond, name)
         sums = boundary_rows(
             boundary, name, lambda level: " + ".join(name(level, k) for k in range(len(rows[level]))), None
@@ -174,13 +181,12 @@ class LevelDependentQBD:
         """The lower of the first two cuts. The other is twice as high, and past the horizon."""
         if self._horizon is not None:
             return max(self._horizon, _FIRST_LEVELS)
-        levels = _FIRST_LEVELS
+        levels, pace = _FIRST_LEVELS, self._boundary.data.max() or 1.0
         while 2 * levels < HORIZON:
-            down, local, up = (
-                as_floats(block(2 * levels), self._name(2 * levels, k)) for k, block in enumerate(self._blocks)
-            )
-            rate = np.nansum([np.abs(block).max(initial=0.0) for block in (down, local, up)])
-            if 6 * levels * local.size > _HORIZON_ENTRIES or rate > _HORIZON_RATE:
+            blocks = [as_floats(block(2 * levels), self._name(2 * levels, k)) for k, block in enumerate(self._blocks)]
+            rates = [float(np.abs(block).max(initial=0.0)) / pace for block in blocks]
+            extreme = any(rate > _HORIZON_RANGE or 0 < rate < 1 / _HORIZON_RANGE for rate in rates)
+            if extreme or 6 * levels * max(block.size for block in blocks) > _HORIZON_ENTRIES:
                 break
             levels *= 2
         return levels

@@ -19,7 +19,7 @@ _MOST_LEAP_ENTRIES = 1 << 27
 
 
 @summing_kernel
-def _advance(levels: Floats, factors: Floats) -> None:
+def advance(levels: Floats, factors: Floats) -> None:
     """Add to each level, laid end to end, what the window of levels before it brings."""
     size, window = factors.shape
     for first in range(0, len(levels) - window, size):
@@ -75,7 +75,7 @@ class Tail:
         levels = np.zeros(self._width + count * self.size)
         seeds = self._seeds[first : first + count].ravel()
         levels[: self._width], levels[self._width : self._width + len(seeds)] = window, seeds
-        _advance(levels, self._factors)
+        advance(levels, self._factors)
         return levels[self._width :].reshape(count, self.size), levels[-self._width :]
 
     def _leap(self, bit: int) -> tuple[Floats, Floats]:

@@ -116,3 +116,8 @@ def test_a_tolerance_below_rounding_is_an_error():
 def test_too_many_states_are_refused_before_any_is_stored():
     with pytest.raises(mam.LimitError, match="10,000,000,000 states; the limit is 50,000,000"):
         mam.MarkovChain(scipy.sparse.coo_array((10**10, 10**10)))
+
+
+def test_a_data_frame_is_matched_by_its_labels():
+    frame = pd.DataFrame([[0.5, 0.5], [0.8, 0.2]], index=["dry", "wet"], columns=["wet", "dry"])
+    assert mam.MarkovChain(frame).stationary()["dry"] == pytest.approx(2 / 7, rel=1e-14)

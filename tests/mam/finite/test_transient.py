@@ -79,5 +79,13 @@ def test_limits(monkeypatch):
     with pytest.raises(mam.LimitError, match="ask for fewer times"):
         chain.transient(np.ones(100_000), 0)
     monkeypatch.setattr(uniformization, "MAX_WORK", 1e7)
-    with pytest.raises(mam.LimitError, match="has not settled"):
+    with pytest.raises(mam.LimitError, match="does not settle"):
         chain.transient(1e9, 0)
+
+
+def test_a_limit_out_of_reach_is_refused_after_a_few_steps(monkeypatch):
+    batches, steps = [], uniformization._steps
+    monkeypatch.setattr(uniformization, "_steps", lambda *arguments: batches.append(steps(*arguments)))
+    with pytest.raises(mam.LimitError, match="does not settle"):
+        continuous(queues(80, [0.3, 0.8], [1e4, 1e-3])[0]).transient(1000, 0)
+    assert len(batches) < 20

@@ -33,7 +33,7 @@ def test_forms_of_a_block(form):
         mam.MG1Type((down, local, up), iter([zero, up])),
         mam.GM1Type([up, local, down], [zero, down]),
         mam.FiniteQBD(down, local, up, 100),
-        mam.LevelDependentQBD(lambda k: down, lambda k: local if k else zero, lambda k: up),
+        mam.LevelDependentQBD(lambda k: down, lambda k: local if k else zero, lambda k: up, horizon=0),
     ):
         assert_allclose(chain.stationary().vector(range(3)), expected, rtol=1e-13)
 

@@ -78,7 +78,7 @@ def test_a_long_finite_queue_neither_overflows_nor_loses_its_rare_levels():
 
 
 def birth_death(down, up, horizon=None):
-    return mam.LevelDependentQBD(down, lambda k: 0, up, time="continuous", horizon=horizon)
+    return mam.LevelDependentQBD(down, lambda k: None, up, time="continuous", horizon=horizon)
 
 
 @pytest.mark.parametrize("offered", [0.01, 3, 2000])
@@ -120,9 +120,10 @@ def test_a_second_well_far_up_is_found():
     assert birth_death(service, lambda k: 1).stationary().level.mean == pytest.approx(400, rel=1e-11)
 
 
-def test_rates_that_would_overflow_before_the_horizon():
+@pytest.mark.parametrize(("down", "up"), [(lambda k: 2.0**k, lambda k: 1), (lambda k: 2, lambda k: 1 / 2.0**k)])
+def test_rates_that_would_overflow_before_the_horizon(down, up):
     weights = 0.5 ** np.arange(20).cumsum()
-    level = birth_death(lambda k: 2.0**k, lambda k: 1).stationary().level
+    level = birth_death(down, up).stationary().level
     assert_allclose(level.pmf(range(20)), weights / weights.sum(), rtol=1e-13)
 
 
