@@ -19,7 +19,7 @@ class Outlook:
 
     If the rules `repeat` there, these are all the `phases`, each with a level at which it can be reached, and no move
     falls by more than `drop`. They are `tied` if each has only that level, as when the number is a sum of other fields.
-    They are `endless` if there are too many to list.
+    They are `endless` if there are too many to list. Rules that refuse the symbol `may_loop` up to the level.
     """
 
     bound: int = 0
@@ -29,6 +29,7 @@ class Outlook:
     falls_under_clock: bool = False
     tied: bool = True
     endless: bool = False
+    may_loop: bool = False
 
     @property
     def base(self) -> int:
@@ -59,14 +60,14 @@ def look_ahead(mover: Mover, seeds: dict[Phase, int]) -> Outlook:
         if len(found) <= len(seeds):
             outlook.bound = notes.bound
         if len(queue) > MAX_TAIL_PHASES:  # Endless phases may each have a higher threshold, as in n > second_field.
-            return Outlook(outlook.bound, endless=True)
+            return Outlook(outlook.bound, endless=True, may_loop=outlook.may_loop)
         bound, found[phase] = notes.bound, []
         try:
             moves = far_mover.moves(((Far(notes), *phase[0]), phase[1]))
         except EndlessError:
-            return Outlook(bound)
+            return Outlook(bound, may_loop=True)
         except (InvalidModelError, LimitError, TypeError, ArithmeticError):
-            moves, outlook.repeat = [], False
+            moves, outlook.repeat, outlook.may_loop = [], False, True
         for value, kind, name, (target, after) in moves:
             jump = target[0].offset if isinstance(target[0], Far) else None
             if isinstance(value, Far):

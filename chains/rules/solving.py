@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from chains.rules.drift import Drift, drifts
 from chains.rules.moves import CrowdedError, Mover
 from chains.rules.reader import Reader, State
@@ -45,14 +47,16 @@ def _solve(survey: Survey, tol: float) -> Solved:
             return RepeatingSolution(graph, max(drift.error for drift in found), tol)
         search = Search(search.mover, search.start)  # The level stands still in some phases.
     ceiling = survey.bound + _FIRST_CEILING
-    return TruncatedSolution(search, ceiling if found else _past_the_climb(search, ceiling), tol, not found)
+    if not found:
+        ceiling = _past_the_climb(search, ceiling, 4 * _VERDICT_LEVEL if outlook.may_loop else _HIGHEST_PROBE)
+    return TruncatedSolution(search, ceiling, tol, may_diverge=not found)
 
 
-def _past_the_climb(search: Search, ceiling: int) -> int:
+def _past_the_climb(search: Search, ceiling: int, highest: int) -> int:
     """A ceiling above which the number is not seen to climb, so that a truncation there hides no second peak."""
     while True:
         search.grow_below(ceiling)
-        climbs = _climbs(search, ceiling)
+        climbs = _climbs(search, ceiling, highest)
         if not any(climbs):
             return ceiling
         if climbs[-1] and (ceiling > _VERDICT_LEVEL or len(search.nodes) > VERDICT_STATES):
@@ -60,13 +64,14 @@ def _past_the_climb(search: Search, ceiling: int) -> int:
         ceiling *= 2
 
 
-def _climbs(search: Search, level: int) -> list[Drift | None]:
+def _climbs(search: Search, level: int, highest: int) -> list[Drift | None]:
     """At ever higher levels, a drift that does not bring the number down."""
     climbs: list[Drift | None] = []
     seeds = list(search.frontier(node for node, each in enumerate(search.levels) if each >= level))
-    while seeds and level < _HIGHEST_PROBE:
+    while seeds and level < highest:
         try:
-            found = drifts(search.mover, seeds, level)
+            with np.errstate(all="ignore"):
+                found = drifts(search.mover, seeds, level)
         except MamError:  # The rules need not hold at a level that is never reached, and may end below it.
             return [*climbs, None]
         if found is None:

@@ -20,7 +20,7 @@ from mam.scalar.series import check_work
 from mam.structured.iteration import fold
 from mam.structured.ladder import Ladder
 from mam.structured.repeating import Repeating
-from mam.structured.tail import _advance as advance
+from mam.structured.tail import advance
 
 _LEAST_MARGIN = 32
 # By length and order: the landings, of which entry s is for storey s - 1; and the fires and times, side by side.

@@ -28,6 +28,9 @@ class TruncatedSolution:
 
     def __init__(self, search: Search, ceiling: int, tol: float, may_diverge: bool) -> None:
         self._search, self._ceiling, self._tol, self._may_diverge = search, ceiling, tol, may_diverge
+        # A rare, long jump that ended at the cut would change each truncation too little to be noticed.
+        search.grow_below(ceiling)
+        self._ceiling += int(search.moves(np.array(search.levels) < ceiling).jump.max(initial=0))
         self._rungs: list[Solution] = []
         self._solves, self._whole = 0, False
         self._climb()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from chains.rules import dense_windows
 from chains.rules.clocks import Clocks
 from chains.rules.graph import Moves
 from chains.rules.mixing import Mixing
@@ -16,7 +17,8 @@ from chains.rules.shifts import Shifts
 from chains.rules.window_kernels import NEGLIGIBLE, follow
 from mam.arrays import Floats, Ints
 from mam.errors import LimitError
-from mam.linalg.sparse import Sparse, arrays, compressed, from_entries
+from mam.finite.classes import reached_from
+from mam.linalg.sparse import Sparse, arrays, compressed, from_entries, restrict
 from mam.structured.tail import binomials
 
 MAX_WORK = 1e10
@@ -49,7 +51,7 @@ class Board:
         self.clocks, self.graph, self.length, self.order = clocks, clocks.graph, length, order
         self.listed = self.graph.explicit + length * self.graph.phases
         self.size = self.listed + (order + 1) * self.graph.phases
-        self._work = 0.0
+        self._work, self._last_steps = 0.0, 0
         if self.size > MAX_PLACES:
             raise LimitError(f"this needs {self.size:,} states of the repeating levels; the limit is {MAX_PLACES:,}.")
 
@@ -110,7 +112,8 @@ class Board:
             shifts = Shifts(self.graph, self._steps, nodes[rows]) if worthwhile else None
             firsts = shifts.firsts if shifts else np.arange(len(rows))
             starts = self._rows(np.ones(len(firsts)), nodes[rows[firsts]], np.arange(len(firsts) + 1))
-            for done, fires, times in self._followed(law, starts):
+            dense = self._followed_densely(law, starts) if worthwhile and len(firsts) > _FEW_WINDOWS else None
+            for done, fires, times in [dense] if dense else self._followed(law, starts):
                 for derived, *sums in shifts.derived(firsts[done], fires, times) if shifts else ():
                     yield Windows(rows[derived], *sums)
                 yield Windows(rows[firsts[done]], fires, times)
@@ -127,6 +130,34 @@ class Board:
 
     def _rows(self, values: Floats, places: Ints, ends: Ints) -> Sparse:
         return compressed(scipy.sparse.csr_array((values, places, ends), shape=(len(ends) - 1, self.size)))
+
+    def _spend(self, law: int, work: float) -> None:
+        self._work += work
+        if self._work > MAX_WORK:
+            raise LimitError(
+                f"following the timer of {self.graph.laws[law]!r:.80} through {self.size:,} states takes over "
+                f"{MAX_WORK:.0e} steps, which is the limit. A phase-type timer costs less: see chains.fit_moments."
+            )
+
+    def _followed_densely(self, law: int, starts: Sparse) -> Windows | None:
+        """None if a trial window shows that the sparse kernel costs less."""
+        count, before = starts.shape[0], self._work
+        next(self._followed(law, starts[[count // 2]]))
+        places = np.flatnonzero(reached_from(self._steps, np.isin(np.arange(self.size), starts.indices)))
+        size = len(places)
+        if dense_windows.cost(size, self._last_steps) >= min((self._work - before) * count, MAX_WORK):
+            return None
+        sums, steps = dense_windows.follow_densely(
+            restrict(self._steps, places).toarray(),
+            np.searchsorted(places, starts.indices),
+            dense_windows.block_length(size, self._last_steps),
+            lambda length: self.clocks.table(law, 1 << length.bit_length()),
+            lambda work: self._spend(law, work),
+        )
+        self.clocks.note(law, steps)
+        kept = sums[0] + sums[1] > 0
+        columns, ends = places[kept.nonzero()[1]], np.append(0, kept.sum(axis=1).cumsum())
+        return Windows(np.arange(count), *(self._rows(each[kept], columns, ends) for each in sums))
 
     def _followed(self, law: int, starts: Sparse) -> Iterator[Windows]:
         count, done, length = starts.shape[0], 0, 256
@@ -145,15 +176,11 @@ class Board:
                 arrays(self._steps), remaining, table, floor, watched, linger, MAX_WORK - self._work,
                 ends, stops, places, values,
             )  # fmt: skip
-            self._work += work
-            if self._work > MAX_WORK:
-                raise LimitError(
-                    f"following the timer of {self.graph.laws[law]!r:.80} through {self.size:,} states takes over "
-                    f"{MAX_WORK:.0e} steps, which is the limit. A phase-type timer costs less: see chains.fit_moments."
-                )
+            self._spend(law, work)
             length = 4 * table.shape[1] if short else length
             if rows:
-                self.clocks.note(law, int(stops.max()))
+                self._last_steps = int(stops.max())
+                self.clocks.note(law, self._last_steps)
                 fires, times, last = (
                     self._rows(each[: ends[rows]], places[: ends[rows]], ends[: rows + 1]) for each in values
                 )

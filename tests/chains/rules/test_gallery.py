@@ -80,6 +80,13 @@ def test_impatience_at_the_service_rate_is_a_poisson_number(gallery, method):
     )
 
 
+def test_slow_impatience_under_a_clock_matches_its_phases(gallery):
+    model = gallery.impatience(1.5, chains.HyperExponential([0.9, 0.1], [0.5, 5.5]), 0.01)
+    clocked, spelled_out = model.solve("embedded"), model.solve("ctmc")
+    for metric in ("number.mean", "number.pmf(0)", "number.sf(200)", "rates.abandonment"):
+        assert clocked[metric] == pytest.approx(spelled_out[metric], rel=1e-10, abs=0), metric
+
+
 def test_breakdowns_are_a_plain_queue_of_completion_times(gallery):
     failure, repair_moments = 0.1, (3, 18)
     lasts = math.exp(-failure)

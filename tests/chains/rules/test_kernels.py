@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from chains.rules.dense_windows import follow_densely
 from chains.rules.window_kernels import follow
 from mam.linalg.sparse import arrays, compressed
 
@@ -23,3 +24,5 @@ def test_follow_sums_weighted_powers(leak, ratio):
     for sums, weight in zip(values, (1 - ratio, ratio), strict=False):
         found = scipy.sparse.csr_array((sums, nodes, ends), shape=(3, size)).toarray()
         assert found == pytest.approx(weight * series, rel=1e-12, abs=0)
+    dense, _ = follow_densely(steps, np.array([0, 3, 6]), 10, lambda length: counts, lambda work: None)
+    assert dense == pytest.approx(np.array([(1 - ratio) * series, ratio * series]), rel=1e-12, abs=0)

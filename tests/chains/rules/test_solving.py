@@ -57,6 +57,25 @@ def test_a_loop_up_to_the_level_ends():
     assert birth_death(births).solve().number.mean == pytest.approx(mean_of_product(births, 50), rel=1e-9)
 
 
+def test_rules_that_count_up_to_the_level_are_not_asked_about_huge_ones():
+    def births(n):
+        count = len(range(n))
+        asked.append(count)
+        return 0.5
+
+    asked = []
+    assert birth_death(births).solve().number.mean == pytest.approx(1, rel=1e-9)
+    assert max(asked) < 100_000
+
+
+@pytest.mark.parametrize("method", ["auto", "truncated"])
+def test_a_rare_long_jump_counts(method):
+    rare, size = 1e-14, 3000
+    result = Rules(lambda n: [Rate(0.1, n + 1), Rate(rare, n + size), Rate(n > 0, n - 1)], 0).solve(method)
+    expected = (0.1 + rare * size * (size + 1) / 2) / (0.9 - rare * size)
+    assert abs(result.number.mean / expected - 1) <= result.error
+
+
 def test_repeating_rules_are_not_cut():
     result = birth_death(lambda n: 0.99999).solve()
     assert result.diagnostics.method.startswith("repeating")
