@@ -148,7 +148,7 @@ class QueuePolicy(Policy[QueueResult]):
 
         `start` is a state such as (3, "busy"), or a dict from states to probabilities; by default the system is empty.
         Any time that runs in it starts afresh. `tol` bounds the result's `error`: by default 1e-9 for phase-type
-        times and 1e-6 for others.
+        times, 1e-6 for others, and 1e-3 if a sample of unrounded times runs from time 0.
         """
         from chains.policies.transient.solving import transient
 

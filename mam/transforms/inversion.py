@@ -60,23 +60,30 @@ class Inversion:
     def terms(self) -> int:
         return len(self._known)
 
-    def at(self, times: Floats, goal: Goal, view: View = lambda s, known: known) -> tuple[Floats, Floats]:
+    def at(
+        self, times: Floats, goal: Goal, view: View = lambda s, known: known, lattice: float = 0.0
+    ) -> tuple[Floats, Floats]:
         """Values and their errors, (times, functions), of the functions whose transforms `view` makes.
 
         The terms double until `goal(values, errors, terms)` holds for a time, or rounding is all that is left.
+        If corners lie only at multiples of a step, give it as `lattice`: a time on one is then not just beside one.
         """
         places, terms = np.arange(len(times)), FIRST_TERMS
+        beside = np.abs(times - lattice * np.rint(times / (lattice or 1.0))) > 1e-13 * times
         while True:
             if terms > self.terms:
                 more = self._transform(self.line._replace(first=self.terms, size=terms - self.terms))
                 self._known = np.concatenate([self._known, more])
-            series = view(self.line._replace(size=terms).points[:, None], self._known[:terms])
+            series = view(self.line._replace(size=terms).points[:, None], self._known[:terms].copy())
             if terms == FIRST_TERMS:
                 values, errors = np.zeros((2, len(times), series.shape[1]))
             spans = times[places] / self._horizon
-            growth = np.exp(self.line.damping * times[places])[:, None] * 2 / (_PERIOD * self._horizon)
-            found, cut = (part * growth for part in _summed(series, spans))
-            cut += self._ripple(view, terms, spans) * growth
+            # Far left of 0, the terms are huge and their factor is tiny; a double holds only the product.
+            size = max(float(np.abs(series).max()), 1e-300)
+            series /= size
+            growth = np.exp(self.line.damping * times[places, None] + math.log(size)) * (2 / _PERIOD / self._horizon)
+            found, cut = (part * growth for part in _summed(series, spans, beside[places, None]))
+            cut += self._ripple(view, terms, spans) / size * growth
             # Just before time 0 the function vanishes, so what the series gives there is its rounding error.
             stray = np.abs(_waves(series * _cutoff(terms)[:, None], _PROBES).real).max(axis=0)
             noise = (3 * stray + EPS * np.abs(series).sum(axis=0)) * growth
@@ -111,7 +118,7 @@ def _waves(series: Complexes, spans: Floats) -> Complexes:
     return sums
 
 
-def _summed(series: Complexes, spans: Floats) -> tuple[Floats, Floats]:
+def _summed(series: Complexes, spans: Floats, beside: Bools) -> tuple[Floats, Floats]:
     """The best value of the series, and the error of cutting it."""
     sizes = (len(series) * _TWELFTHS // 12).tolist()
     sums = np.array([_waves(series[:size] * _cutoff(size)[:, None], spans).real for size in sizes])
@@ -122,5 +129,5 @@ def _summed(series: Complexes, spans: Floats) -> tuple[Floats, Floats]:
     limits = np.array([np.tensordot(np.linalg.inv(powers[i : i + 3])[0], changes[i : i + 3], 1) for i in range(3)])
     spread = np.ptp(limits, axis=0)
     # Just beside a corner, that finds the corner's value: off by the distance, while the spread shows its square.
-    error, corner_error = 6 * change, 8 * spread + 16 * np.sqrt(spread * change)
+    error, corner_error = 6 * change, 8 * spread + 16 * beside * np.sqrt(spread * change)
     return sums[0] + np.where(corner_error < error, limits[0], 0.0), np.minimum(corner_error, error)

@@ -28,6 +28,7 @@ class Epochs:
     def __init__(self, states: States, times: Floats) -> None:
         self._times, self._reached = times, times * (1 + TIE)
         self.known, self.error = np.zeros((len(times), states.size)), 0.0
+        self.largest_jump = 0.0  # Of those that are left in the paths handed on.
         self._order = itertools.count()
         self._pending: list[tuple[float, int, Floats]] = [(0.0, next(self._order), states.start.copy())]
         timers = [Running.of(states, clock) for clock in states.clocks if clock.time._discrete() is not None]
@@ -48,6 +49,7 @@ class Epochs:
                     self._follow(timer, now, started)
                 else:
                     given_up += bool(mass)
+                    self.largest_jump = max(self.largest_jump, mass * timer.time._atoms(times).weights.max())
             if entered.any():
                 delays.append(now)
                 sources.append(scipy.sparse.csr_array(entered[None]))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from chains.distributions.lattice import common_step
 from chains.distributions.transforms import ripple_periods
 from chains.policies.transient.epochs import TIE, Epochs
 from chains.policies.transient.evolution import Evolution, from_cells
@@ -64,11 +65,15 @@ def _inverted(states: States, epochs: Epochs, times: Floats, rate: float, tol: f
 
     periods = ripple_periods([clock.time for clock in states.clocks], horizon)
     inversion = Inversion(transform, horizon, periods=periods)
-    found, wrong = inversion.at(times, goal)
+    lengths = [law.times * clock.time.mean for clock in states.clocks if (law := clock.time._discrete())]
+    lattice = common_step(np.concatenate(lengths), 1e-2 * max(map(np.max, lengths))) if lengths else 0.0
+    found, wrong = inversion.at(times, goal, lattice=lattice)
     cells[:, used] += found
     errors[:, used] += wrong + np.abs(found) * sum(clock.time._count_error for clock in states.clocks)
     table, total = from_cells(cells, errors, states.top, rate * times)
-    return Evolution(table, total, "embedded: Laplace inversion", renewal.size, inversion.terms)
+    return Evolution(
+        table, total + 2 * epochs.largest_jump, "embedded: Laplace inversion", renewal.size, inversion.terms
+    )
 
 
 def _wide_enough(states_up_to: Callable[[int], States], top: int, horizon: float, rate: float, tol: float) -> States:
@@ -83,4 +88,4 @@ def _wide_enough(states_up_to: Callable[[int], States], top: int, horizon: float
         )
         if passing * (top + 1 + rate * horizon) <= tol * min(max((renewal.work / _CHEAP) ** 3 / 1e5, 1e-5), 0.5):
             return states
-        top += top // 2
+        top += states.headroom // 2

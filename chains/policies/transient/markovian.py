@@ -22,4 +22,4 @@ def evolve(states_up_to: Callable[[int], States], top: int, times: Floats, rate:
             table, errors = from_cells(cells, cells * result.error, top, rate * times)
             found = result.diagnostics
             return Evolution(table, errors, f"ctmc: {found.method}", found.size, found.iterations)
-        top = 2 * top if lost > 1e-15 else top + top // 2
+        top += states.headroom if lost > 1e-15 else states.headroom // 2

@@ -119,7 +119,8 @@ def _lagrange(order: int, places: Floats, integrated: bool = False) -> Floats:
     """The Lagrange polynomials of the Gauss nodes on [0, 1], or their integrals from 0, (places, order)."""
     nodes, weights = gauss(order)
     series = (legendre.legvander(2 * nodes - 1, order - 1) * weights[:, None] * (2 * np.arange(order) + 1)).T
-    series = legendre.legint(series, lbnd=-1, scl=0.5) if integrated else series
+    if integrated:
+        series = np.asarray(legendre.legint(series, lbnd=-1, scl=0.5), dtype=float)
     return np.asarray(legendre.legvander(2 * places - 1, len(series) - 1) @ series)
 
 

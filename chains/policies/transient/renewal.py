@@ -102,9 +102,13 @@ class Renewal:
         _check_entries(height * len(self._fresh) // 2)
         self._slots, rows = np.unique(places[sources] * height + self._below + self._above + rises, return_inverse=True)
         shape = len(self._slots), len(self._leaving) + sum(ticks for ticks, _ in self._ticks)
-        self._weights = scipy.sparse.csr_array((-weights, (rows, which)), shape=shape)
+        every = scipy.sparse.csr_array((-weights, (rows, which)), shape=shape)
+        # Most levels repeat the same entries. Rows that agree on a generic vector are worked out once.
+        marks = every @ np.exp(1j * np.arange(shape[1]) ** 1.5)
+        _, firsts, self._copies = np.unique(marks, return_index=True, return_inverse=True)
+        self._weights = every[firsts]
         counting = sum(transform_work(t.time, n) for t, (n, _) in zip(self._timers, self._ticks, strict=True))
-        self.work = 2e4 + height * len(self._fresh) * (10 + self._below) + 5 * len(weights) + counting
+        self.work = 2e4 + height * len(self._fresh) * (10 + self._below) + 5 * self._weights.nnz + counting
 
     @property
     def size(self) -> int:
@@ -129,6 +133,7 @@ class Renewal:
             places = np.append(timer.members, self._size - 1)
             started, step = entries[places], timer.step[places][:, places].T.tocsr()
             started[-1] = 0.0
+            step = step.toarray() if 10 * step.nnz > len(places) ** 2 else step
             total = np.zeros_like(started)
             for weight in staying[::-1]:
                 total = (step @ total.view(float)).view(complex)
@@ -139,12 +144,12 @@ class Renewal:
     def _entries_into(self, ends: Complexes, sources: Complexes) -> Complexes:
         entries, below, above = np.zeros_like(sources, order="C"), self._below, self._above
         band = np.empty((self.size, 2 * below + above + 1), dtype=complex)
-        width = max(_BATCH_ENTRIES // 4 // len(self._slots), 1)
+        width = max(_BATCH_ENTRIES // 4 // self._weights.shape[0], 1)
         for first in range(0, ends.shape[1], width):
             kernels = (self._weights @ np.ascontiguousarray(ends[:, first : first + width]).view(float)).view(complex)
-            for point, kernel in enumerate(kernels.T, first):
+            for point, kernel in enumerate(kernels.T.copy(), first):
                 band.fill(0.0)
-                band.reshape(-1)[self._slots] = kernel
+                band.reshape(-1)[self._slots] = kernel[self._copies]
                 band[:, below + above] += 1.0
                 _, _, solution, singular = zgbsv(below, above, band.T, sources[self._fresh, point], overwrite_ab=True)
                 entries[self._fresh, point] = np.nan if singular else solution

@@ -7,21 +7,24 @@ from typing import Any
 import numpy as np
 
 from chains.distributions import Distribution
+from chains.distributions.lattice import common_step
 from chains.policies.transient import general, markovian
 from chains.policies.transient.evolution import Evolution
 from chains.policies.transient.phases import few_phases
 from chains.policies.transient.result import TransientResult
 from chains.policies.transient.states import Explorer, check_level
 from chains.results.result import ONE
+from chains.rules.events import Timer
 from mam.arrays import EPS, Floats
 from mam.checks import check_tol
 from mam.errors import InvalidModelError, LimitError, MamError
 from mam.finite.uniformization import check_times
 from mam.results import Diagnostics, require_accuracy
 
-MARKOVIAN_TOL, GENERAL_TOL = 1e-9, 1e-6
+MARKOVIAN_TOL, GENERAL_TOL, JUMPY_TOL = 1e-9, 1e-6, 1e-3
 MAX_OUTPUT = 100_000_000
 _FIRST_LOOK = 500  # Arrivals before the steady state is first looked for.
+_FAR_LEVEL = 4000
 _LOOKS = np.array([0.7071, 0.8660, 1.0])
 
 
@@ -68,7 +71,14 @@ class _Solver:
         fields = [getattr(model, name) for name in model._checks]
         timers = [field for field in fields if isinstance(field, Distribution) and field.mean]
         self._markovian = all(few_phases(time) for time in timers)
-        self.tol = tol or (MARKOVIAN_TOL if self._markovian else GENERAL_TOL)
+        self.tol = tol or (MARKOVIAN_TOL if self._markovian else JUMPY_TOL if self._jumpy else GENERAL_TOL)
+
+    @property
+    def _jumpy(self) -> bool:
+        """Whether a timer of many unrelated lengths runs at time 0, so that there are too many jumps to follow."""
+        events = [event for state in self._start for event in self._model._rules(*state)]
+        laws = [event.distribution._discrete() for event in events if isinstance(event, Timer)]
+        return any(law and len(law.times) > 4 and not common_step(law.times, 1e-2) for law in laws)
 
     def evolve(self, times: Floats) -> list[Evolution]:
         """For ascending times."""
@@ -89,12 +99,16 @@ class _Solver:
             return 0
         slack = float(self._model._load(ONE).slack[0])
         gathered = self._rate * time * max(slack / (slack - 1), 0.0) if slack <= EPS else 0.0
-        return int(gathered + math.sqrt(self._rate * time) * (slack <= EPS))
+        return int(gathered + 12 * math.sqrt(self._rate * time) * (slack <= EPS))
 
     @functools.cached_property
     def _steady(self) -> Any:
         try:
-            return self._model.solve()
+            steady = self._model.solve()
+            if self._markovian or self._model._load(ONE).slack[0] < 0.02:
+                return steady
+            # A heavy tail fills in too slowly to be seen settling within the limits of size.
+            return steady if steady.number.sf(_FAR_LEVEL) * _FAR_LEVEL < self.tol else None
         except MamError:  # Without a steady state to go by, every time is worked out.
             return None
 

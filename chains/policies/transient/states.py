@@ -45,6 +45,11 @@ class States(NamedTuple):
         return len(self.start)
 
     @property
+    def headroom(self) -> int:
+        """How far the top is above the highest start."""
+        return self.top - int((np.flatnonzero(self.start @ self.cells) % (self.top + 1)).max())
+
+    @property
     def free(self) -> Ints:
         """The states without a timer."""
         timed = np.concatenate([np.empty(0, dtype=np.int64), *(clock.members for clock in self.clocks)])

@@ -7,6 +7,7 @@ entry r is E[X ** r] / r!. The `tail` of a time is the transform of its survival
 import math
 from abc import ABC, abstractmethod
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.special
@@ -23,6 +24,17 @@ _MAX_TERMS = 1 << 22
 _MAX_TILTED_TERMS = 1 << 12
 
 Pair = tuple[Complexes, Complexes]  # A value and a tail.
+
+_LONGEST: WeakKeyDictionary[Series, tuple[Floats, float]] = WeakKeyDictionary()
+
+
+def leading(weights: Series, length: int) -> tuple[Floats, float]:
+    """The first entries and the sum of the others. Every line asks again, so the longest answer is kept."""
+    known = _LONGEST.get(weights)
+    if known is None or len(known[0]) < length:
+        head, rest = weights.cut(length, 0)
+        known = _LONGEST[weights] = head[0], float(rest[0, 0])
+    return known[0][:length], known[1] + float(known[0][length:].sum())
 
 
 class Algebra(ABC):
@@ -78,7 +90,8 @@ class Algebra(ABC):
 
     def convolution(self, left: Complexes, right: Complexes, length: int, offset: int = 0) -> Complexes:
         out = np.zeros((length, *self.one.shape), dtype=complex)
-        kernels.convolve(np.ascontiguousarray(left), np.ascontiguousarray(right), offset, out)
+        kernel = kernels.convolve_long if min(len(left), length) > 24 else kernels.convolve
+        kernel(np.ascontiguousarray(left), np.ascontiguousarray(right), offset, out)
         return out
 
     def renewal(self, source: Complexes, feedback: Complexes) -> Complexes:
@@ -148,16 +161,16 @@ class OnLine(Algebra):
         if not largest < math.inf:
             raise DivergesError
         while True:
-            head, rest = weights.cut(length, 0)
-            if rest[0, 0] * (min(largest, 1.0) ** length if self.damping > 0 else 1.0) <= self.floor:
+            head, rest = leading(weights, length)
+            if rest * (min(largest, 1.0) ** length if self.damping > 0 else 1.0) <= self.floor:
                 break
-            if self.damping < 0 and length >= _MAX_TILTED_TERMS and rest[0, 0] < 1e-3 * weights.total()[0]:
+            if self.damping < 0 and length >= _MAX_TILTED_TERMS and rest < 1e-3 * head.sum():
                 raise DivergesError
             if length >= _MAX_TERMS:
                 raise LimitError(f"a wait this long spans more than {_MAX_TERMS:,} services, which is the limit.")
             length *= 2
         out = np.empty_like(x)
-        kernels.polynomial(np.trim_zeros(head[0], "b"), x[0], out[0])
+        kernels.polynomial(np.trim_zeros(head, "b"), x[0], out[0])
         return out
 
     def inverse(self, gap: Complexes, at_zero: float | None = None) -> Complexes:

@@ -1,7 +1,9 @@
 """What a policy says about the customers of an average cycle."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +19,8 @@ _MAX_DRAWS = 100_000
 _LEAST_ATOM = 1e-15
 
 
-class Prompt(NamedTuple):
+@dataclass(frozen=True)
+class Prompt:
     """Customers whose time holds no part of a time already running: only `lead`, and then `least` + p draws of
     `step`, for `weights[p]` customers a cycle. Only these can put atoms in the law."""
 
@@ -30,19 +33,25 @@ class Prompt(NamedTuple):
     def _led(self) -> bool:
         return self.lead is not None and self.lead.mean > 0
 
-    @property
+    @cached_property
     def at_once(self) -> float:
         """The customers whose time is 0 for lack of any draw."""
         return 0.0 if self.least or self._led else float(self.weights.head(1)[0, 0])
 
-    def transform(self, algebra: Algebra) -> Complexes:
-        """That of the others."""
+    @cached_property
+    def _drawing(self) -> tuple[int, Series | None]:
+        """The least number of draws among the others, and their weights, if there are any."""
         skipped = int(not self.least and not self._led)
         weights = self.weights.shifted(-skipped)
-        if not weights.total()[0]:
+        return self.least + skipped, weights if weights.total()[0] else None
+
+    def transform(self, algebra: Algebra) -> Complexes:
+        """That of the others."""
+        least, weights = self._drawing
+        if weights is None:
             return 0 * algebra.one
         step, lead = algebra.time(self.step)[0], algebra.time(self.lead)[0]
-        return algebra.product(lead, algebra.power(step, self.least + skipped), algebra.generating(weights, step))
+        return algebra.product(lead, algebra.power(step, least), algebra.generating(weights, step))
 
     def atoms(self) -> Atoms:
         """The atoms among the others: all of them, or the largest if they are very many."""

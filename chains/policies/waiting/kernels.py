@@ -3,7 +3,7 @@
 import numpy as np
 
 from mam.arrays import Floats
-from mam.jit import kernel
+from mam.jit import kernel, summing_kernel
 from mam.transforms.line import Complexes
 
 
@@ -18,6 +18,32 @@ def convolve(left: Complexes, right: Complexes, offset: int, out: Complexes) -> 
                     total, a, b = out[n, r], left[j, q], right[n + offset - j, r - q]
                     for point in range(points):
                         total[point] += a[point] * b[point]
+
+
+@summing_kernel
+def convolve_long(left: Complexes, right: Complexes, offset: int, out: Complexes) -> None:
+    """As `convolve`, for a long `left`: one point at a time, in real arrays whose sums vectorize. No recursions."""
+    entries, orders, points = out.shape
+    band, length = len(left), min(len(right), entries + offset)
+    a, b = np.empty((2, orders, band)), np.empty((2, orders, length))
+    for point in range(points):
+        for r in range(orders):
+            for j in range(band):
+                a[0, r, band - 1 - j], a[1, r, band - 1 - j] = left[j, r, point].real, left[j, r, point].imag
+            for k in range(length):
+                b[0, r, k], b[1, r, k] = right[k, r, point].real, right[k, r, point].imag
+        for r in range(orders):
+            for q in range(r + 1):
+                for n in range(entries):
+                    origin = n + offset + 1 - band
+                    first = max(origin, 0)
+                    in_a, in_b, real, imaginary = np.uint64(first - origin), np.uint64(first), 0.0, 0.0
+                    for i in range(np.uint64(max(min(origin + band, length) - first, 0))):
+                        x, y = a[0, q, in_a + i], a[1, q, in_a + i]
+                        u, v = b[0, r - q, in_b + i], b[1, r - q, in_b + i]
+                        real += x * u - y * v
+                        imaginary += x * v + y * u
+                    out[n, r, point] += complex(real, imaginary)
 
 
 @kernel

@@ -23,7 +23,7 @@ from mam.transforms.line import Complexes, Line
 TOL, WORST = 1e-6, 1e-4  # The error of a probability that brings a warning, and the one that is refused.
 DENSITY_TOL = 1e-4  # The first of these for a density, relative to itself or to 1 / mean.
 MAX_WORK = 1e11
-_AIM = 1e-10
+_AIM, _TAIL_AIM = 1e-10, 1e-8  # Relative errors below which no more terms, and no other line, are tried.
 _EASY_WORK, _HARD_WORK = 1e8, 5e9  # What is spent on reaching the aim, and on reaching the tolerance.
 _MAX_TERMS = 800_000
 _MAX_TILT = 1536
@@ -36,6 +36,7 @@ class Law(ContinuousDistribution):
     """`unit` is a typical time."""
 
     _resolution = 1e-12
+    _sought = 0.0  # The smallest tail that the current search for quantiles looks for.
 
     def __init__(self, customers: Customers, unit: float) -> None:
         super().__init__(1, single=True)
@@ -57,7 +58,7 @@ class Law(ContinuousDistribution):
         return self._at(check_points(x, "cdf"), lambda at: _checked("cdf", at[0], *self._lower(at[0])), 0.0, 1.0)
 
     def _tails(self, x: Floats) -> tuple[Floats, Floats]:
-        upper, lower = self._upper(x[0])[0], np.zeros(x.shape[1])
+        upper, lower = self._upper(x[0], self._sought)[0], np.zeros(x.shape[1])
         lower[upper > 0.5] = self._lower(x[0, upper > 0.5])[0]
         return np.where(upper > 0.5, lower, 1 - upper)[None], upper[None]
 
@@ -69,6 +70,7 @@ class Law(ContinuousDistribution):
             reached = self._lower(times[atom : atom + 1])[0]
             quantiles[(reached - weights[atom] < levels) & (levels <= reached + _TIE)] = times[atom]
         if (searched := np.isnan(quantiles)).any():
+            self._sought = 1 - float(levels.max())
             quantiles[searched] = super()._quantiles(levels[searched])[0]
         if times.size:
             nearest = times[np.minimum(np.searchsorted(times, quantiles * (1 - 10 * _TIE)), len(times) - 1)]
@@ -104,9 +106,9 @@ class Law(ContinuousDistribution):
         values += self._at_once + np.append(0.0, np.cumsum(self._atoms.weights))[reached]
         return values, errors + self._rounding * np.abs(values)
 
-    def _upper(self, x: Floats) -> tuple[Floats, Floats]:
+    def _upper(self, x: Floats, least: float = 0.0) -> tuple[Floats, Floats]:
         reached = np.searchsorted(self._atoms.times, x * (1 + _TIE), side="right")
-        values, errors = self._inverted(x, _SF)
+        values, errors = self._inverted(x, _SF, least)
         return values + np.append(np.cumsum(self._atoms.weights[::-1])[::-1], 0.0)[reached], errors
 
     def _density(self, x: Floats) -> Floats:
@@ -150,22 +152,23 @@ class Law(ContinuousDistribution):
             times, weights = self._atoms
             return np.asarray(values - line.sums(times, weights[:, None])[0][0])[:, None]
 
-    def _inverted(self, x: Floats, kind: int) -> tuple[Floats, Floats]:
-        """The cdf, sf or pdf of the part without atoms, and its error."""
+    def _inverted(self, x: Floats, kind: int, least: float = 0.0) -> tuple[Floats, Floats]:
+        """The cdf, sf or pdf of the part without atoms, and its error. Values below `least` need no digits."""
         values, errors = np.full(len(x), self._spread * (kind == _SF)), np.zeros(len(x))
         inner = np.flatnonzero(x > 1e-30 * self._unit)
         times = np.minimum(x[inner], 1e30 * self._unit)
         spans = horizons(times, self._unit)
         for horizon in np.unique(spans).tolist():
             group = spans == horizon
-            values[inner[group]], errors[inner[group]] = self._within(horizon, times[group], kind)
+            values[inner[group]], errors[inner[group]] = self._within(horizon, times[group], kind, least)
         return values, errors
 
-    def _within(self, horizon: float, times: Floats, kind: int) -> tuple[Floats, Floats]:
-        values, errors = self._tilted(horizon, 0, times, kind)
+    def _within(self, horizon: float, times: Floats, kind: int, least: float) -> tuple[Floats, Floats]:
+        values, errors = self._tilted(horizon, 0, times, kind, least)
         scale = 1 / horizon if kind == _PDF else 1.0
         # A small tail is found again on a line further left, where it is not small beside the rest.
-        pending = (np.abs(values) < 1e-3 * scale) & (errors > _AIM * values) & (times > self._unit) & (kind != _CDF)
+        pending = (np.abs(values) < 1e-3 * scale) & (times > self._unit) & (kind != _CDF)
+        pending &= errors > _TAIL_AIM * np.maximum(values, least)
         while pending.any():
             latest = float(times[pending].max())
             tilt = self._best_tilt(horizon, latest)
@@ -174,15 +177,15 @@ class Law(ContinuousDistribution):
             bounds = np.exp(np.minimum(self._log_transform(horizon, tilt) - tilt * times / horizon, 0.0))
             served = pending & (bounds * 1e-14 * scale < errors) & (bounds > TINY)
             if served.any():
-                found, error = self._tilted(horizon, tilt, times[served], kind)
+                found, error = self._tilted(horizon, tilt, times[served], kind, least)
                 better = error < errors[served]
                 places = np.flatnonzero(served)[better]
                 values[places], errors[places] = found[better], error[better]
             values[bounds <= TINY] = errors[bounds <= TINY] = 0.0
-            pending &= (errors > _AIM * values) & (times < 0.95 * latest)
+            pending &= (errors > _TAIL_AIM * np.maximum(values, least)) & (times < 0.95 * latest)
         return values, errors
 
-    def _tilted(self, horizon: float, tilt: int, times: Floats, kind: int) -> tuple[Floats, Floats]:
+    def _tilted(self, horizon: float, tilt: int, times: Floats, kind: int, least: float) -> tuple[Floats, Floats]:
         if (horizon, tilt) not in self._inversions:
             periods = ripple_periods(self._customers.times, horizon)
             transform = functools.partial(self._transform, horizon)
@@ -191,8 +194,9 @@ class Law(ContinuousDistribution):
         work += 2000 + 2 * sum(map(transform_work, self._customers.times))
 
         def goal(values: Floats, errors: Floats, terms: int) -> Bools:
-            sizes, errors = np.abs(values[:, 0]), errors[:, 0]
+            sizes, errors = np.maximum(np.abs(values[:, 0]), least), errors[:, 0]
             enough = DENSITY_TOL * np.maximum(sizes, 1 / self._unit) if kind == _PDF else TOL
+            enough = np.minimum(enough, 1e-3 * sizes) if kind == _SF else enough
             settled = (errors <= enough / 10) & (terms * work > _EASY_WORK)
             spent = 2 * terms > _MAX_TERMS or (terms * work > _HARD_WORK and terms > 2 * FIRST_TERMS)
             return np.asarray((errors <= _AIM * sizes) | settled | spent)
@@ -211,7 +215,7 @@ class Law(ContinuousDistribution):
                     value = self._whole(OnLine(Line(-tilt / horizon), horizon)).real.item() if tilt else 1.0
             except (DivergesError, LimitError):
                 value = math.inf
-            self._logs[horizon, tilt] = math.log(value) if 0 < value < 1e290 else math.inf
+            self._logs[horizon, tilt] = math.log(value) if 0 < value < 1e250 else math.inf
         return self._logs[horizon, tilt]
 
     def _best_tilt(self, horizon: float, time: float) -> int:

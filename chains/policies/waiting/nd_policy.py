@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from chains.distributions.transforms import transform_work
-from chains.policies.waiting.algebra import Algebra
+from chains.policies.waiting.algebra import Algebra, leading
 from chains.policies.waiting.customers import Customers, Prompt
 from mam.arrays import EPS, Floats
 from mam.scalar.gm1 import passages
@@ -38,7 +38,7 @@ class NDPolicyCustomers(Customers):
 
     def _reach(self, algebra: Algebra, tails: Series) -> int:
         levels = len(self._tripping)
-        return min(int((tails.head(levels) > algebra.floor / levels).sum()) + 1, levels)
+        return min(int((leading(tails, levels)[0] > algebra.floor / levels).sum()) + 1, levels)
 
     def size(self, algebra: Algebra) -> tuple[int, float]:
         levels, (_, sizes, _, gains) = len(self._tripping), self._sequences
@@ -69,7 +69,7 @@ class NDPolicyCustomers(Customers):
     def _newcomers(self, algebra: Algebra, powers: Complexes) -> tuple[Floats, Complexes, Complexes]:
         """The batch sizes; by size, the services ahead of each member within its batch; and by the level that a
         batch leads to, all the services ahead of each member, were the server never to start."""
-        sizes = self._sequences[0].head(self._reach(algebra, self._sequences[1]))[0]
+        sizes = leading(self._sequences[0], self._reach(algebra, self._sequences[1]))[0]
         members = sizes[:, None, None] * _sums_before(powers[: len(sizes)])
         found = self._result._chain.looks._unstopped[0, :, None, None] * powers
         return sizes, members, algebra.convolution(members, found, len(powers))
@@ -91,11 +91,11 @@ class NDPolicyCustomers(Customers):
             for batches in range(1, len(jobs)):
                 jobs[batches] = np.convolve(jobs[batches - 1], sizes)[:reach]
             values, tails = np.tensordot(jobs.T, values, 1), np.tensordot(jobs.T, tails, 1)
-        gains = looks.gains.head(len(tails))[0, :, None, None]
+        gains = leading(looks.gains, len(tails))[0][:, None, None]
         rests = rate * (tails - gains * product(service_tail, _sums_before(powers[: len(tails)])))
         arrived = algebra.convolution(rests, newcomers, len(powers))
         arrived = algebra.renewal(arrived, rate * product(service_tail, members[1:]))
-        empty_looks = algebra.inverse(self._sequences[3].head(1) * algebra.one + product(algebra.s, tails[0]))
+        empty_looks = algebra.inverse(leading(self._sequences[3], 1)[0] * algebra.one + product(algebra.s, tails[0]))
         present = algebra.renewal(product(arrived, empty_looks), product(values[1:], empty_looks))
         return np.tensordot(looks.trip.survival[0], present, 1)
 

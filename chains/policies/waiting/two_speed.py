@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from chains.distributions.transforms import transform_work
-from chains.policies.waiting.algebra import Algebra, AtZero, Pair, by_number_ahead
+from chains.policies.waiting.algebra import Algebra, AtZero, Pair, by_number_ahead, leading
 from chains.policies.waiting.customers import Customers, Prompt
 from mam.scalar.series import Series, finite
 from mam.transforms.line import Complexes
@@ -32,9 +32,13 @@ class TwoSpeedCustomers(Customers):
         step: Series = self._model.service._counts(np.array([float(self._model.arrival_rate)]))
         return step
 
+    @functools.cached_property
+    def _tails(self) -> tuple[Series, Series]:
+        return self._step.tails(), self._sequences[1].tails()
+
     def _extent(self, algebra: Algebra) -> tuple[int, int]:
         """The threshold, or a lower level that regular service all but never reaches; and the counts that matter."""
-        reached = int((self._sequences[2].head(self._model.threshold) > 1e-3 * algebra.floor).sum())
+        reached = int((leading(self._sequences[2], self._model.threshold)[0] > 1e-3 * algebra.floor).sum())
         top = min(self._model.threshold, reached + 2)
         return top, algebra.band(self._model.service, self._model.arrival_rate, _CIRCLE * top + 32)
 
@@ -46,9 +50,9 @@ class TwoSpeedCustomers(Customers):
     def _as_if_switching(self, algebra: Algebra, regular: Pair, fast: Pair, setup: Pair) -> Complexes:
         """The waits if every regular service ended in a switch, which makes each a sum of the work found."""
         product, rate, (starts, setups, _) = algebra.product, self._model.arrival_rate, self._sequences
-        rest_of_service = regular[1] - product(fast[1], algebra.generating(self._step.tails(), fast[0]))
+        rest_of_service = regular[1] - product(fast[1], algebra.generating(self._tails[0], fast[0]))
         in_regular = product(setup[0], algebra.generating(starts, fast[0]), rest_of_service)
-        switched = setups.total() * setup[1] + product(setup[0], fast[1], algebra.generating(setups.tails(), fast[0]))
+        switched = setups.total() * setup[1] + product(setup[0], fast[1], algebra.generating(self._tails[1], fast[0]))
         return product(rate * (in_regular + switched), algebra.inverse(algebra.one - rate * fast[1], self._slack))
 
     def others(self, algebra: Algebra) -> Complexes:
@@ -77,7 +81,7 @@ class TwoSpeedCustomers(Customers):
     def _arrivals(self, algebra: Algebra, counts: Complexes, top: int) -> Complexes:
         """The rest of the regular service in which a customer arrives, by the numbers waiting ahead and behind at
         its end: (ahead, behind, orders, points)."""
-        starts, rate, step = self._sequences[0].head(top - 1)[0], self._model.arrival_rate, self._step
+        starts, rate, step = leading(self._sequences[0], top - 1)[0], self._model.arrival_rate, self._step
         width = min(len(counts), top - 1)
         if isinstance(algebra, AtZero):
             # Given their number, the arrivals of a service are in random order.

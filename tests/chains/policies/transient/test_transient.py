@@ -192,3 +192,30 @@ def test_what_a_model_does_not_have():
         chains.NPolicy(0.5, chains.Gamma(2.5, 1), 2).transient(1, tol=1e-17)
     with pytest.raises(chains.LimitError, match="earlier time"):
         chains.NPolicy(2, Exponential(1), 2).transient(1e9)
+
+
+@pytest.mark.parametrize(
+    ("model", "start"),
+    [
+        (chains.NPolicy(0.7, Empirical([1, 1, 2, 0.5]), 3, Erlang(2, 1)), (3, "busy")),
+        (chains.NDPolicy(0.3, Erlang(2, 1), 4, batch=BATCH, vacation=Deterministic(2)), None),
+    ],
+    ids=repr,
+)
+def test_collocation_agrees_with_inversion(model, start, monkeypatch):
+    times = [4, 4.3, 6]
+    marched = model.transient(times, start)
+    monkeypatch.setattr(phases, "_MAX_PHASES", 0)
+    inverted = model.transient(times, start)
+    assert "collocation" in marched.diagnostics.method
+    assert "inversion" in inverted.diagnostics.method
+    gaps = np.abs(inverted.number.pmf(LEVELS) - marched.number.pmf(LEVELS)).sum(axis=1)
+    assert gaps.max() <= inverted.error + marched.error < 1e-6
+
+
+def test_too_many_jumps_to_follow_have_an_honest_error():
+    gaps, t = np.random.default_rng(0).uniform(1, 2, 150), np.linspace(2.05, 2.95, 19)
+    # Nobody is served, and a third arrival cannot come before time 3.
+    expected = 1 + (np.add.outer(gaps, gaps).ravel() <= t[:, None]).mean(axis=1)
+    result = chains.TwoStage(Empirical(gaps), 0, 2, 5).transient(t, tol=0.01)
+    assert np.abs(result.number.mean / expected - 1).max() <= result.error

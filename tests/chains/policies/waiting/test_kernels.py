@@ -11,10 +11,11 @@ def draws(*shape):
     return random.normal(size=shape) + 1j * random.normal(size=shape)
 
 
+@pytest.mark.parametrize("convolve", [kernels.convolve, kernels.convolve_long])
 @pytest.mark.parametrize("offset", [0, 2, 9])
-def test_convolve(offset):
+def test_convolve(convolve, offset):
     left, right, out = draws(3, 4, 2), draws(6, 4, 2), np.zeros((7, 4, 2), dtype=complex)
-    kernels.convolve(left, right, offset, out)
+    convolve(left, right, offset, out)
     whole = np.zeros((20, 8, 2), dtype=complex)
     for j, q, k, r in np.ndindex(3, 4, 6, 4):
         whole[j + k, q + r] += left[j, q] * right[k, r]

@@ -183,3 +183,18 @@ def test_bad_input():
             call(argument)
     with pytest.raises(chains.LimitError, match="Lower the threshold"):
         chains.TwoSpeed(0.5, Exponential(3), Exponential(1), 20_000).solve().waiting_time.sf(100)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda time: chains.TwoSpeed(0.6, time, Exponential(0.5), 4, time),
+        lambda time: chains.TwoStage(time, 0.5, 2, 4),
+        lambda time: chains.NDPolicy(0.2, time, 4, batch=BATCH, vacation=time),
+    ],
+)
+def test_quadrature_agrees_with_the_closed_transform(build):
+    closed, integrated = (
+        build(time).solve().sojourn_time for time in (chains.Gamma(0.2, 1), stats.gamma(0.2, scale=5))
+    )
+    assert integrated.sf([0.4, 7, 400]) == close(closed.sf([0.4, 7, 400]), 1e-8)
