@@ -137,9 +137,10 @@ class OnLine(Algebra):
     def finishing(self, time: Distribution, rate: float, length: int) -> Complexes:
         most = 20 * length + 1000
         band = self.band(time, rate, most) if self.damping < 0 else most
-        if band == most and self.damping <= -rate:
-            raise DivergesError
-        counts = count_transforms(time, rate, length if band == most else max(band, length), self.line)[0]
+        try:
+            counts = count_transforms(time, rate, length if band == most else max(band, length), self.line)[0]
+        except DivergesError:  # The far counts may be too large for a double where the first ones are not.
+            counts, band = count_transforms(time, rate, length, self.line)[0], most
         finishing = finishing_transforms(counts[:length], rate, self.line)
         if band < most:
             # Left of 0 the recursion may magnify rounding. It is then stable downwards, if the counts fall fast enough.

@@ -184,6 +184,8 @@ def test_bad_input(t, start, message):
 def test_what_a_model_does_not_have():
     with pytest.raises(chains.InvalidModelError, match="number_waiting, modes"):
         SLEEPING.transient(1)["waiting_time.mean"]
+    with pytest.raises(chains.InvalidModelError, match="only a steady state"):
+        chains.WorkloadPolicy(0.5, Exponential(1), 2, 2).transient(1)
     with pytest.raises(chains.InvalidModelError, match="resample=True"):
         chains.NDPolicy(0.5, Exponential(1), 4, 2).transient(1)
     with pytest.raises(chains.InvalidModelError, match="never holds that many"):
