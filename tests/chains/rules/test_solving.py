@@ -111,7 +111,7 @@ def test_a_number_that_is_the_sum_of_bounded_fields_is_finite():
     assert (number.mean, number.var, number.ppf(1)) == pytest.approx((12, 28, 24), rel=1e-12)
 
 
-@pytest.mark.parametrize("time", [UNIT, chains.LogNormal(mean=1, scv=1), scipy.stats.gamma(2.5, scale=0.4)], ids=str)
+@pytest.mark.parametrize("time", [UNIT, chains.LogNormal(mean=1, scv=1), scipy.stats.gamma(2.5, scale=0.4)])
 def test_clearing_at_renewals_leaves_the_arrivals_of_the_age(time):
     result = Rules(lambda n: [Rate(2, n + 1), Timer("clearing", time, 0)], start=0).solve()
     assert result.number.mean == pytest.approx(time.moment(2), rel=1e-9)

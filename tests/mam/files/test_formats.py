@@ -152,7 +152,7 @@ def test_a_variable_is_chosen_by_name(tmp_path):
         ("a.tra", "ctmc\n0 1\n", "line 2: expected 'from to value'"),
         ("a.tra", "2 1\n0 2 1\n", "line 2: 2 is no state"),
         ("a.tra", "dtmc\n0 1 1\n1 0 0.5\n", "the row of state 1 sums to 0.5"),
-        ("a.tra.gz", gzip.compress(b"ctmc\n" + RATES.encode())[:-9], "damaged"),
+        ("a.tra.gz", gzip.compress(b"ctmc\n" + RATES.encode(), mtime=0)[:-9], "damaged"),
         ("a.csv", "", "the file is empty"),
         ("a.csv", "0.5,0.5\n0.5,x\n", "line 2: .*'x'"),
         ("a.csv", "1,0,0\n0,1\n0,0,1\n", "line 2: the row has 2 cells"),
