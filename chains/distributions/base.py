@@ -111,13 +111,19 @@ class Distribution(Parameters, ABC):
         def expand(length: int, order: int) -> Expansion:
             if length:
                 return self._expand_counts(loads, length, order + 1)
-            with np.errstate(over="ignore"):
-                moments = [self._moment(r) / float(math.factorial(r)) for r in range(2, max(order, 2) + 1)]
-            result = blank(len(loads), 0, len(moments) + 1)
-            count_moments(loads, np.array(moments, dtype=float).reshape(len(moments), -1), result.rest)
+            result = blank(len(loads), 0, max(order, 2))
+            count_moments(loads, self._scaled_moments(order), result.rest)
             return result
 
         return Series(len(loads), expand)
+
+    def _scaled_moments(self, order: int) -> Floats:
+        """E[(X / mean) ** r] / r! from r = 2 on, with a column for each point or one for all."""
+        if order <= 2:
+            return np.array(self._moment(2) / 2, dtype=float, ndmin=2)
+        with np.errstate(over="ignore"):
+            moments = [self._moment(r) / float(math.factorial(r)) for r in range(2, order + 1)]
+        return np.array(moments, dtype=float).reshape(len(moments), -1)
 
     def _expand_counts(self, loads: Floats, length: int, order: int) -> Expansion:
         """The counts at these mean counts, as a mixture of Poisson laws."""

@@ -32,9 +32,12 @@ class Load:
         self._demand, self._supply, self._input_error = demand, supply, input_error
         (asked, asked_low), (offered, offered_low) = _product(demand), _product(supply)
         spare = (offered - asked) + (offered_low - asked_low)
-        self._size, self._slack = size, spare / offered
+        self._size, self._slack, self._surplus = size, spare / offered, spare / asked
         self.slack: Floats = filled(size, self._slack)
-        self.surplus: Floats = filled(size, spare / asked)
+
+    @property
+    def surplus(self) -> Floats:
+        return filled(self._size, self._surplus)
 
     def unstable(self) -> dict[int, str]:
         # A load such as 0.1 x 10 is meant to be 1, on whichever side of it rounding puts the factors.

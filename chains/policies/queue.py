@@ -108,15 +108,15 @@ class EmbeddedResult(QueueResult):
         self._visits = (truncation or chain).visits()
 
     @property
-    def _model_error(self) -> Floats:
+    def _model_error(self) -> Floats | float:
         """What the policy's own recursions add to the error."""
-        return np.zeros(self._points.size)
+        return 0.0
 
     @measure
     def error(self) -> Floats:
         """The estimated relative error of `number.mean`."""
         truncated = self._truncation.error + 64 * EPS / self._load.slack if self._truncation else 0.0
-        return np.asarray(ROUNDING + self._load.error + self._model_error + truncated)
+        return self._load.error + (ROUNDING + self._model_error + truncated)
 
     @measure
     def diagnostics(self) -> Diagnostics:

@@ -201,14 +201,19 @@ def renew(
         values = head[row]
         band = _width(feedback[row])
         _mirror(feedback[row], band, work)
-        near, nearer, nearest = work[max(band - 1, 0)], work[band], work[band + 1]
+        scale, last = 1 / diagonal[row], values.size - 1
+        one, two, three = scale * work[band + 1], scale * work[band], scale * work[max(band - 1, 0)]
         for n in range(0, values.size, 4):
-            sums = _four_sums(values, max(0, n - band + 1), n, work, band, n)
-            older = old = value = 0.0
-            for k in range(min(4, values.size - n)):
-                inflow = source[row, n + k] + sums[k] + near * older + nearer * old + nearest * value
-                older, old, value = old, value, inflow / diagonal[row]
-                values[n + k] = value = value if abs(value) > TINY else 0.0
+            a, b, c, d = _four_sums(values, max(0, n - band + 1), n, work, band, n)
+            a = scale * (source[row, n] + a)
+            b = scale * (source[row, min(n + 1, last)] + b) + one * a
+            c = scale * (source[row, min(n + 2, last)] + c) + two * a + one * b
+            d = scale * (source[row, min(n + 3, last)] + d) + three * a + two * b + one * c
+            # Entries past the end land on the last one, which is written after them.
+            values[min(n + 3, last)] = d if abs(d) > TINY else 0.0
+            values[min(n + 2, last)] = c if abs(c) > TINY else 0.0
+            values[min(n + 1, last)] = b if abs(b) > TINY else 0.0
+            values[n] = a if abs(a) > TINY else 0.0
         for r in range(moments.size):
             moments[r] = feedback_rest[row, r]
         _add_overhang(values, feedback[row], moments, rest[row], work)
