@@ -84,14 +84,26 @@ class _Solver:
         """For ascending times."""
         parts, look = [], _FIRST_LOOK / self._rate
         # The distance from the steady state never grows, so once it is small no later time need be worked out.
+        if times[-1] > 4 * look and self._steady is not None and not self._markovian:
+            look = max(look, self._filling_time())
         while times[-1] > 4 * look and self._steady is not None:
             parts += self._directly(times[times <= look])
             times = times[times > look]
             if settled := self._settled(self._directly(look * _LOOKS)[0]):
                 table, errors = (np.repeat(part, len(times), axis=0) for part in settled[:2])
                 return [*parts, settled._replace(table=table, errors=errors)]
-            look *= 2
+            # Uniformization costs in proportion to the time, but an inversion little more at a later one.
+            look *= 2 if self._markovian else 4
         return parts + self._directly(times)
+
+    def _filling_time(self) -> float:
+        """How long the highest level that matters to the steady mean takes to drain. An earlier look is wasted."""
+        slack, number = float(self._model._load(ONE).slack[0]), self._steady.number
+        if slack <= 0 or getattr(self._model, "capacity", None) is not None:
+            return 0.0
+        levels = np.geomspace(16, _FAR_LEVEL, 25).round()
+        matter = levels[levels * number.sf(levels) > self.tol / 16 * max(number.mean, 1)]
+        return 1.5 * float(matter.max(initial=0.0)) / slack / self._rate
 
     def _backlog(self, time: float) -> int:
         """What an overloaded queue gathers by then, so that a horizon out of reach is refused at once."""
