@@ -13,7 +13,7 @@ from chains.distributions.base import Atoms, Distribution
 from chains.distributions.count_kernels import mixed_poisson
 from chains.parameters import NON_NEGATIVE, float_array, refuse_entries
 from mam.arrays import EPS, Floats
-from mam.errors import LimitError
+from mam.errors import InvalidModelError, LimitError
 from mam.scalar.series import Expansion, blank
 
 MAX_SAMPLES = 10_000_000
@@ -65,7 +65,15 @@ class Deterministic(Atomic):
 def _samples(name: str, value: Any) -> Floats:
     if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 and len(value) > MAX_SAMPLES:
         raise LimitError(f"{name} holds {len(value):,} values; the limit is {MAX_SAMPLES:,}.")
-    array = float_array(name, value, 1)
+    # As floats these would be counts of a unit that NumPy or pandas chose, such as microseconds.
+    typed = value[0] if isinstance(value, list | tuple) and value else value
+    if getattr(getattr(typed, "dtype", None), "kind", None) in ("m", "M"):
+        raise InvalidModelError(
+            f"{name} must be plain numbers in the model's unit of time, not dates or time spans. "
+            'Divide time spans by that unit, as in spans / numpy.timedelta64(1, "s").'
+        )
+    masked = isinstance(value, np.ma.MaskedArray) and value.ndim == 1
+    array = float_array(name, value.compressed() if masked else value, 1)
     refuse_entries(name, array, array < 0, "0 or more")
     array.flags.writeable = False
     return array

@@ -96,3 +96,12 @@ def test_moments_that_cannot_be_met(given, error, message):
 def test_bad_samples(samples, message):
     with pytest.raises(chains.InvalidModelError, match=message):
         chains.fit_samples(samples)
+
+
+@pytest.mark.parametrize("take", [chains.Empirical, chains.fit_samples])
+def test_samples_are_plain_numbers(take):
+    spans = np.array([1, 2, 5], "timedelta64[ms]")
+    for samples in (spans, list(spans)):
+        with pytest.raises(chains.InvalidModelError, match="not dates or time spans"):
+            take(samples)
+    assert take(np.ma.array([1, 2, 6, 99], mask=[0, 0, 0, 1])).mean == pytest.approx(3)
