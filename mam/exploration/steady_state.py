@@ -10,12 +10,11 @@ import numpy as np
 
 from mam import trend
 from mam.arrays import Floats
-from mam.checks import as_floats
 from mam.discrete import DiscreteDistribution
 from mam.errors import ConvergenceError, InvalidModelError
 from mam.exploration.ladder import Ladder, Rung
 from mam.finite.probabilities import StateProbabilities
-from mam.finite.states import StateSpace
+from mam.finite.states import StateSpace, evaluated
 
 _TAIL_SLACK = 1e3  # Rounding builds up along the way to a far level.
 
@@ -141,9 +140,7 @@ class SteadyState(StateProbabilities):
         """The means of the function and of its absolute value."""
         states, possible = self._ladder.search.states, rung.probabilities > 0
         weights = rung.probabilities[possible]
-        values = as_floats(
-            [function(states[place]) for place in rung.places[possible].tolist()], "the function's values"
-        )
+        values = evaluated(function, [states[place] for place in rung.places[possible].tolist()])
         size, faint = np.tensordot(weights, np.abs(values), 1), weights < rung.floor
         beyond = np.tensordot(weights[faint], np.abs(values[faint]), 1)
         if not rung.whole and (beyond > np.maximum(self._ladder.tol * size, 1e12 * rung.floor)).any():

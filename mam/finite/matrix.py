@@ -29,6 +29,14 @@ def unlabel(matrix: Any) -> tuple[Any, list[Any] | None]:
     rows, columns = list(matrix.index), list(matrix.columns)
     if len(rows) == len(columns) == len(set(rows)) and set(rows) == set(columns):
         return matrix.loc[:, rows], None if rows == list(range(len(rows))) else rows
+    counted = list(range(len(rows)))
+    if set(rows) & set(columns) and set(rows) != set(columns) and counted not in (rows, columns):
+        lone = next(label for label in rows + columns if (label in rows) != (label in columns))
+        has, lacks = ("row", "column") if lone in rows else ("column", "row")
+        raise InvalidModelError(
+            f"the matrix has a {has} labelled {lone!r}, but no such {lacks}. Give each state a row and a column, "
+            "or pass matrix.to_numpy() to go by position."
+        )
     return matrix, None
 
 

@@ -183,3 +183,10 @@ def test_bad_input(call, message):
 def test_an_error_in_the_users_function_names_the_state():
     with pytest.raises(ZeroDivisionError, match="transitions of state 3"):
         mam.explore(lambda n: [(n + 1, 1 / (3 - n))], 0)
+
+
+def test_a_function_that_gives_no_number_is_refused_at_once():
+    chain = infinite(queue(0.5))
+    for pi in (chain.stationary(), chain.truncate(5).stationary()):
+        with pytest.raises(mam.InvalidModelError, match="in state 3 the function gives None"):
+            pi.expect(lambda n: 1 if n < 3 else None)

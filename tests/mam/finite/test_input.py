@@ -121,3 +121,26 @@ def test_too_many_states_are_refused_before_any_is_stored():
 def test_a_data_frame_is_matched_by_its_labels():
     frame = pd.DataFrame([[0.5, 0.5], [0.8, 0.2]], index=["dry", "wet"], columns=["wet", "dry"])
     assert mam.MarkovChain(frame).stationary()["dry"] == pytest.approx(2 / 7, rel=1e-14)
+
+
+def test_a_data_frame_whose_labels_only_partly_agree_is_refused():
+    with pytest.raises(mam.InvalidModelError, match="row labelled 'a', but no such column"):
+        mam.MarkovChain(pd.DataFrame(TWO, index=["a", "b"], columns=["b", "c"]))
+    assert mam.MarkovChain(pd.DataFrame(TWO, columns=[1, 2])).stationary()[0] == pytest.approx(0.75)
+
+
+def test_a_series_is_matched_by_its_labels():
+    chain = mam.MarkovChain(TWO, states=["a", "b"])
+    assert_allclose(chain.transient(0, pd.Series({"b": 0.2, "a": 0.8})), [0.8, 0.2])
+    assert_allclose(chain.transient(0, pd.Series({"b": 1.0})), [0, 1])
+    for values in (pd.Series({"b": 0, "a": 4}), {"b": 0, "a": 4}, pd.Series([4, 0])):
+        assert chain.stationary().expect(values) == pytest.approx(3)
+    with pytest.raises(mam.InvalidModelError, match="no value for 'b'"):
+        chain.stationary().expect({"a": 4})
+    with pytest.raises(mam.InvalidModelError, match="'a' more than once"):
+        chain.transient(0, pd.Series([0.5, 0.5], index=["a", "a"]))
+
+
+@pytest.mark.parametrize("mask", [[False, True], pd.Series([False, True]), pd.Series({1: True, 0: False})])
+def test_truth_values_are_a_mask_and_not_the_states_0_and_1(mask):
+    assert_allclose(mam.MarkovChain(TWO).first_passage(mask).mean_times, [10, 0])
