@@ -75,7 +75,7 @@ def races() -> None:
     plain, better = times.pop("`spsolve`"), min(times, key=times.__getitem__)
     assert max(plain, times[better]) < np.inf, "the answers differ"
     race.result(job, "`spsolve`", plain, seconds, 3)
-    race.result(job, f"{better}, the better of {' and '.join(times)}", times[better], seconds, 1.5)
+    race.result(job, f"{better}, which beats {max(times, key=times.__getitem__)}", times[better], seconds, 1.5)
 
 
 def growth() -> None:

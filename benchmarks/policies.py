@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,18 +22,29 @@ def _metrics(measure: str) -> list[str]:
     return [f"{measure}.mean", f"{measure}.sf(20)", f"{measure}.ppf(0.99)"]
 
 
-def _per_point(model: Any, grid: dict[str, Any], metrics: Sequence[str]) -> tuple[float, Any]:
+class Job(NamedTuple):
+    run: Callable[[], object]
+    points: int
+
+
+def _swept(model: Any, grid: dict[str, Any], metrics: Sequence[str]) -> tuple[Job, Any]:
     table = chains.sweep(model, grid, metrics, workers=1)
     assert (table.status == "ok").all(), table.message.unique()
-    return best_time(lambda: chains.sweep(model, grid, metrics, workers=1), warm_up=False) / len(table), table
+    return Job(lambda: chains.sweep(model, grid, metrics, workers=1), len(table)), table
 
 
-def _script_time(script: Callable[..., Any], table: Any, metrics: Sequence[str], sample: int = _SAMPLE) -> float:
-    """Per point, over points spread evenly through the grid. The answers must be ours."""
+def _scripted(script: Callable[..., Any], table: Any, metrics: Sequence[str], sample: int = _SAMPLE) -> Job:
+    """On points spread evenly through the grid. The answers must be ours."""
     rows = table.iloc[np.linspace(0, len(table) - 1, sample).astype(int)]
     points = list(zip(rows.iloc[:, 0], rows.iloc[:, 1], strict=True))
     np.testing.assert_allclose([script(*point) for point in points], rows[list(metrics)], rtol=1e-8, atol=1e-11)
-    return best_time(lambda: [script(*point) for point in points]) / sample
+    return Job(lambda: [script(*point) for point in points], sample)
+
+
+def _per_point(*jobs: Job) -> list[float]:
+    """The jobs take turns, so that a change in the machine's pace meets them all."""
+    rounds = [[best_time(job.run, 0.2, warm_up=False) / job.points for job in jobs] for _ in range(8)]
+    return np.min(rounds, axis=0).tolist()
 
 
 def _most_queue(rate: float, threshold: int) -> float:
@@ -47,13 +58,12 @@ def _most_queue(rate: float, threshold: int) -> float:
 
 def races() -> None:
     race, numbers = Race("Policies, per point, on one thread"), _metrics("number")
-    ours, table = _per_point(N_POLICY, GRID, numbers)
-    race.result(
-        "50,000-point `NPolicy` sweep", "SciPy script", _script_time(scripts.n_policy, table, numbers), ours, 400
-    )
+    ours, table = _swept(N_POLICY, GRID, numbers)
+    theirs = _scripted(scripts.n_policy, table, numbers)
+    race.result("50,000-point `NPolicy` sweep", "SciPy script", *_per_point(theirs, ours), 400)
     plain = chains.sweep(chains.NPolicy(0.7, SERVICE, 4), GRID, ["number.mean"])
-    theirs = _script_time(lambda *point: [_most_queue(*point)], plain, ["number.mean"], 400)
-    race.result("the same", "most-queue, moments only and no setup", theirs, ours, 1)
+    theirs = _scripted(lambda *point: [_most_queue(*point)], plain, ["number.mean"], 400)
+    race.result("the same", "most-queue, moments only and no setup", *_per_point(theirs, ours), 1)
 
     resampled = functools.partial(scripts.resampled_nd_policy, work=8)
     for job, model, grid, metrics, script in [
@@ -87,18 +97,17 @@ def races() -> None:
             functools.partial(scripts.lognormal_n_policy, scv=0.5),
         ),
     ]:
-        ours, table = _per_point(model, grid, metrics)
-        race.result(f"sweep of {job}", "SciPy script", _script_time(script, table, metrics), ours, 100)
+        ours, table = _swept(model, grid, metrics)
+        race.result(f"sweep of {job}", "SciPy script", *_per_point(_scripted(script, table, metrics), ours), 100)
     grid, work = {"arrival_rate": 2 * LOADS, "workload_threshold": range(1, 11)}, _metrics("workload")[:2]
-    ours, table = _per_point(chains.WorkloadPolicy(0.7, SERVICE, 4, 2, SETUP), grid, work)
-    race.result(
-        "sweep of `WorkloadPolicy`", "SciPy script", _script_time(scripts.workload_policy, table, work, 6), ours, 100
-    )
+    ours, table = _swept(chains.WorkloadPolicy(0.7, SERVICE, 4, 2, SETUP), grid, work)
+    theirs = _scripted(scripts.workload_policy, table, work, 6)
+    race.result("sweep of `WorkloadPolicy`", "SciPy script", *_per_point(theirs, ours), 100)
 
     points = list(itertools.product(LOADS[::111].tolist(), [1, 10, 25, 50]))
-    theirs = best_time(lambda: [scripts.n_policy(*point) for point in points])
-    ours = best_time(lambda: [chains.NPolicy(rate, SERVICE, n, SETUP).solve().number.mean for rate, n in points])
-    race.result("one `solve()` and its mean", "SciPy script", theirs / len(points), ours / len(points), 20)
+    theirs = Job(lambda: [scripts.n_policy(*point) for point in points], len(points))
+    ours = Job(lambda: [chains.NPolicy(rate, SERVICE, n, SETUP).solve().number.mean for rate, n in points], len(points))
+    race.result("one `solve()` and its mean", "SciPy script", *_per_point(theirs, ours), 20)
 
 
 _MODELS = {

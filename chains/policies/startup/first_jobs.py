@@ -82,7 +82,8 @@ class FirstJobs:
             if (length, order) not in self._known:
                 self._known = {(length, order): self._queued(length, order)}
             head, rest = self._known[length, order]
-            listed = finite(head[part]).cut(length, order)
+            # The jobs beyond T seldom fill the width that those behind need.
+            listed = finite(head[part, :, : max(widest(head[part]), 1)]).cut(length, order)
             return Expansion(listed.head, listed.rest + rest[part])
 
         return Series(len(self._distinct) * len(self._nodes), expand)
@@ -93,10 +94,10 @@ class FirstJobs:
         first = gains.shifted(-1).scaled(1 / gains.expand(1, 0).rest[:, 0]).cut(length + longest, order)
         width = length if first.rest.any() else min(length, widest(first.head))
         check_batch(self._points, nodes * (width + longest) * len(self._distinct) / self._points)
-        head, rest = (np.zeros((len(self._distinct), 3, nodes, size)) for size in (width + longest, order + 1))
+        head, rest = (np.zeros((3, len(self._distinct), nodes, size)) for size in (width + longest, order + 1))
         for place, row in enumerate(self._distinct):
             table = np.empty((width + order + 1, most[row]))
             kernels.overshoots(first.head[row], first.rest[row].copy(), length, table)
             rule = self._sums.ending, self._sums.fitting, self._first_node, self._shares
-            kernels.queued_jobs(*rule, table, width, head[place], rest[place])
-        return tuple(each.swapaxes(0, 1).reshape(3, -1, each.shape[-1]) for each in (head, rest))  # type: ignore[return-value]
+            kernels.queued_jobs(*rule, table, width, place, head, rest)
+        return head.reshape(3, -1, width + longest), rest.reshape(3, -1, order + 1)

@@ -120,16 +120,18 @@ def queued_jobs(
     shares: Floats,
     table: Floats,
     width: int,
+    row: int,
     head: Floats,
     rest: Floats,
 ) -> None:
     """For each node, three laws of the start-up jobs, weighted by the jobs j that end there within the threshold.
 
     Part 0 counts those left behind job j + 1, for j >= 1. Part 1 counts those beyond T as if T = j + 1, and part 2 as
-    if T = j. `head` is (3, nodes, width + thresholds) and `rest` is (3, nodes, orders). `table` is from `overshoots`.
+    if T = j. They fill a row of `head`, (3, rows, nodes, width + thresholds), and `rest`, (3, rows, nodes, orders).
+    `table` is from `overshoots`.
     """
-    most, orders = table.shape[1], rest.shape[2]
-    listed, moments = np.empty((3, head.shape[2])), np.empty((3, orders))
+    most, orders = table.shape[1], rest.shape[3]
+    listed, moments = np.empty((3, head.shape[3])), np.empty((3, orders))
     binomials, at_least = np.empty(orders), np.empty(fitting.shape[1] + 1)
     for point in range(ending.shape[0]):
         ends, fits = ending[point], fitting[point]
@@ -169,6 +171,6 @@ def queued_jobs(
             node, share = first_node[point] + place, shares[point, place]
             for part in range(3):
                 for k in range(0 if part else lowest, width if part else highest + width):
-                    head[part, node, k] += share * listed[part, k]
+                    head[part, row, node, k] += share * listed[part, k]
                 for r in range(orders):
-                    rest[part, node, r] += share * moments[part, r]
+                    rest[part, row, node, r] += share * moments[part, r]
