@@ -143,11 +143,20 @@ class DiscreteDistribution(ABC):
                     f"the answer lies beyond level {MAX_LEVELS:,}, the limit for listing probabilities; "
                     "the mean and the moments have no such limit."
                 )
+            if self._known is not None and _outlasts(self._known[1], most):
+                start = int(most)
             self._known = self._table(int(min(max(min(start, most), 2 * length), MAX_LEVELS)))
         return self._known
 
     def __repr__(self) -> str:
         return f"<distribution on 0, 1, 2, ...: mean {np.array2string(np.asarray(self.mean), precision=10)}>"
+
+
+def _outlasts(sf: Floats, level: float) -> bool:
+    """Whether a tail that keeps its pace would not underflow by `level`, so that doubling could not stop short."""
+    length = sf.shape[-1]
+    middle, last = float(sf[..., length // 2].max()), float(sf[..., -1].max())
+    return level < math.inf and 0 < last < min(0.1, middle) and (last / middle) ** (2 * level / length) > TINY
 
 
 def _cumulative(pmf: Floats, sf: Floats) -> Floats:
