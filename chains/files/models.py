@@ -35,7 +35,9 @@ def load(path: PathLike) -> Model[Any]:
 
 def read_layout(path: PathLike) -> Layout:
     """The names and values in a model file, not yet checked."""
-    text, suffix = read_text(path).replace("\u00a0", " "), Path(path).suffix.lower()
+    if (suffix := Path(path).suffix.lower()) in (".mtx", ".mm", ".tra", ".npz", ".npy", ".mat"):
+        raise fault(path, None, "this is a matrix, for `chains solve` or mam.read; a model file is TOML or JSON.")
+    text = read_text(path).replace("\u00a0", " ")
     if not text.strip():
         raise fault(path, None, "the file is empty.")
     is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from chains.plots.canvas import axes, labelled
+from chains.policies.transient.result import TransientResult
 from chains.results.model import Model
 from chains.results.result import Result
 from chains.sweeps.grid import is_number
@@ -81,7 +82,7 @@ def transient(
 def _law(result: Any, measure: str | None) -> tuple[str, Any]:
     if isinstance(result, Model):
         result = result.solve()
-    if isinstance(result, Result):
+    if isinstance(result, Result | TransientResult):
         name = measure or result.model._headline()[0].partition(".")[0]
         law = result[name]
     else:

@@ -8,7 +8,7 @@ from chains.policies.load import Load
 from chains.results.model import Model
 from chains.results.result import ONE, Points, Result, cached, measure
 from mam.arrays import Floats
-from mam.errors import InvalidModelError, UnstableError
+from mam.errors import UnstableError
 
 ROUNDING = 1e-12  # The least error that a result claims.
 
@@ -71,13 +71,6 @@ Solved = TypeVar("Solved", bound=PolicyResult)
 class Policy(Model[Solved]):
     _modes: ClassVar[tuple[str, ...]]
     _resting: ClassVar[tuple[str, ...]] = ("idle",)
-
-    def transient(self, t: Any, start: Any = None, *, tol: float | None = None) -> Any:
-        """Only the policies whose state is a number of customers have transients."""
-        raise InvalidModelError(
-            f"{type(self).__name__} has only a steady state, from solve(); NPolicy, ProductionInventory, TwoSpeed, "
-            "TwoStage and NDPolicy have transients."
-        )
 
     @abstractmethod
     def _load(self, points: Points) -> Load: ...

@@ -10,6 +10,7 @@ from chains.parameters import Parameters
 from chains.results.result import Points, Result
 from mam.arrays import Bools
 from mam.checks import check_choice, check_tol
+from mam.errors import InvalidModelError
 from mam.results import require_accuracy
 
 Solved = TypeVar("Solved", bound=Result)
@@ -42,6 +43,13 @@ class Model(Parameters, ABC, Generic[Solved]):
         """The `mam` chain that is solved: "embedded", or "ctmc" where the model is Markovian."""
         check_choice(kind, "kind", ("embedded", "ctmc"))
         return self._chain(kind)
+
+    def transient(self, t: Any, start: Any = None, *, tol: float | None = None) -> Any:
+        """Only the policies whose state is a number of customers have transients."""
+        raise InvalidModelError(
+            f"{type(self).__name__} has only a steady state, from solve(); NPolicy, ProductionInventory, TwoSpeed, "
+            "TwoStage and NDPolicy have transients."
+        )
 
     @abstractmethod
     def _solve(self, method: str, tol: float) -> Solved: ...

@@ -1,7 +1,7 @@
 """`explore`, and the infinite chain that it returns when given a level."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, overload
+from typing import Any, NoReturn, overload
 
 import numpy as np
 import scipy.sparse
@@ -88,6 +88,16 @@ class InfiniteChain:
         kept = np.flatnonzero(reached_from(rates, np.arange(len(states)) == 0))
         return self._finite(restrict(rates, kept), [states[place] for place in kept.tolist()])
 
+    def to_networkx(self, levels: int = 10) -> Any:
+        """The graph of the first levels."""
+        return self.truncate(levels).to_networkx()
+
+    def classes(self) -> NoReturn:
+        raise _needs_finite("classes")
+
+    def first_passage(self, *targets: Any, **options: Any) -> NoReturn:
+        raise _needs_finite("first_passage")
+
     def _finite(self, rates: Sparse, states: list[Any] | None) -> MarkovChain:
         if self.time == "discrete":
             rates = rates + scipy.sparse.diags_array(np.maximum(1 - total_rates(rates), 0.0))
@@ -95,6 +105,12 @@ class InfiniteChain:
 
     def __repr__(self) -> str:
         return f"<InfiniteChain from {self._start!r}, {self.time} time>"
+
+
+def _needs_finite(method: str) -> InvalidModelError:
+    return InvalidModelError(
+        f"{method} needs a finite chain; call it on truncate(levels), the first levels of this one."
+    )
 
 
 @overload

@@ -111,3 +111,8 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
 def test_the_transient_of_a_model_runs_from_its_start_to_the_steady_state(ax):
     means = plots.transient(MM1, [0, 500], start=(7, "busy"), ax=ax).lines[0].get_ydata()
     assert_allclose(means, [7, 1], rtol=1e-6)
+
+
+def test_a_transient_is_drawn_like_a_steady_state(ax):
+    chains.plots.distribution(chains.NPolicy(1, chains.Exponential(0.5), 50).transient(1), ax=ax)
+    assert ax.get_xlabel() == "number"

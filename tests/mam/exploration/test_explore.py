@@ -190,3 +190,11 @@ def test_a_function_that_gives_no_number_is_refused_at_once():
     for pi in (chain.stationary(), chain.truncate(5).stationary()):
         with pytest.raises(mam.InvalidModelError, match="in state 3 the function gives None"):
             pi.expect(lambda n: 1 if n < 3 else None)
+
+
+def test_an_infinite_chain_shows_its_first_levels_and_points_to_them():
+    chain = mam.explore(lambda n: [(n + 1, 1.0), (n - 1, 2.0 * (n > 0))], 0, level=abs)
+    assert sorted(chain.to_networkx(3).edges) == [(0, 1), (1, 0), (1, 2), (2, 1)]
+    for call in chain.classes, lambda: chain.first_passage(0):
+        with pytest.raises(mam.InvalidModelError, match=r"truncate\(levels\)"):
+            call()
