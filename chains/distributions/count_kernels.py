@@ -87,10 +87,19 @@ def _sum_rest(term: float, start: int, slope: float, offset: float, rest: Floats
 
 
 @kernel
+def _reciprocals(last: int) -> Floats:
+    """A loop, since an array expression takes a second to compile. Entry 0 is unused."""
+    inverse = np.empty(last + 1)
+    for k in range(1, last + 1):
+        inverse[k] = 1 / k
+    return inverse
+
+
+@kernel
 def mixed_poisson(rates: Floats, times: Floats, weights: Floats, head: Floats, rest: Floats) -> None:
     """Counts during a time that takes the ascending values `times` with these weights."""
     length, orders = head.shape[1], rest.shape[1]
-    inverse = 1 / np.arange(length + 1.0)
+    inverse = _reciprocals(length)
     binomials = np.empty(orders)
     for row in range(rates.size):
         values = head[row]
@@ -138,7 +147,7 @@ def _negative_binomial(k: int, shape: float, stop: float, more: float) -> float:
 def negative_binomial(means: Floats, shapes: Floats, head: Floats, rest: Floats) -> None:
     """Counts of these means during gamma times of these shapes."""
     length, orders = head.shape[1], rest.shape[1]
-    inverse = 1 / np.arange(length + 1.0)
+    inverse = _reciprocals(length)
     binomials = np.empty(orders)
     for row in range(means.size):
         mean, shape, values = means[row], shapes[row], head[row]

@@ -133,6 +133,7 @@ def queued_jobs(
     most, orders = table.shape[1], rest.shape[3]
     listed, moments = np.empty((3, head.shape[3])), np.empty((3, orders))
     binomials, at_least = np.empty(orders), np.empty(fitting.shape[1] + 1)
+    same = int(np.int64(0))  # A literal offset would compile `_dot` once more.
     for point in range(ending.shape[0]):
         ends, fits = ending[point], fitting[point]
         first, stop = _support(ends, most)
@@ -142,11 +143,12 @@ def queued_jobs(
         at_least[fits.size] = 0.0
         for more in range(fits.size - 1, -1, -1):
             at_least[more] = at_least[more + 1] + fits[more]
-        listed[:], moments[:] = 0.0, 0.0
+        listed.fill(0.0)
+        moments.fill(0.0)
         for column in range(width + orders):
             as_next, as_last = (
-                _dot(ends, first, stop, table[column], 0),
-                _dot(ends, max(first, 1), stop, table[column], -1),
+                _dot(ends, first, stop, table[column], same),
+                _dot(ends, max(first, 1), stop, table[column], same - 1),
             )
             if column < width:
                 listed[1, column], listed[2, column] = as_next, as_last
