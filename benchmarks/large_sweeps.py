@@ -6,6 +6,7 @@
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +61,19 @@ def _goal(text: str, met: bool) -> str:
     return text if met else f"{text}, **missed**"
 
 
+def _two_workers(points: int) -> None:
+    """Two processes that share nothing show what the machine itself allows."""
+    table = Table("Two workers against one, in elapsed time", "points", "workers", "one", "two", "ratio", "goal")
+    with ProcessPoolExecutor(2) as pool:
+        rounds = [
+            [_elapsed(points, 1), _elapsed(points, 2), max(pool.map(_elapsed, [points // 2] * 2, [1, 1]))]
+            for _ in range(6)
+        ]
+    one, two, apart = np.min(rounds, axis=0)
+    for workers, seconds, goal in ("threads", two, _goal("1.6x", one / two >= 1.6)), ("two separate halves", apart, ""):
+        table.row(f"{points:,}", workers, duration(one), duration(seconds), f"{one / seconds:.2f}x", goal)
+
+
 def main(points: int = 10_000_000) -> None:
     _elapsed(1000, 1)  # Compiling is not measured.
     table = Table("A sweep to Parquet, on one thread", "points", "per point", "growth", "memory", "file", "goal")
@@ -69,9 +83,7 @@ def main(points: int = 10_000_000) -> None:
         goal = _goal("1.2x and 1 GB", growth <= 1.2 and memory < 1000) if size == points else ""
         table.row(f"{size:,}", duration(seconds), f"{growth:.2f}x", f"{memory:.0f} MB", f"{file:.0f} MB", goal)
 
-    table = Table("Two workers against one, in elapsed time", "points", "one", "two", "ratio", "goal")
-    one, two = np.min([[_elapsed(points // 10, workers) for workers in (1, 2)] for _ in range(3)], axis=0)
-    table.row(f"{points // 10:,}", duration(one), duration(two), f"{one / two:.2f}x", _goal("1.6x", one / two >= 1.6))
+    _two_workers(points // 10)
 
 
 if __name__ == "__main__":
