@@ -203,7 +203,9 @@ class Repeated(Series):
 
     def __init__(self, distinct: Series, places: Ints) -> None:
         self._distinct, self._places = distinct, places
-        super().__init__(len(places), lambda *size: Expansion(*(part[places] for part in distinct.expand(*size))))
+        super().__init__(
+            len(places), lambda *size: Expansion(*(part.take(places, axis=0) for part in distinct.expand(*size)))
+        )
 
     def __mul__(self, other: Series) -> Series:
         if isinstance(other, Repeated) and np.array_equal(self._places, other._places):
