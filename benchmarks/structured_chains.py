@@ -94,7 +94,7 @@ def _race_gm1(race: Race, phases: int, count: int, goal: float) -> None:
 
 def _cost(job: Callable[[int], object], levels: int) -> tuple[float, float]:
     """CPU seconds, and the peak of the megabytes allocated."""
-    seconds = best_time(lambda: job(levels), 0.3)
+    seconds = best_time(lambda: job(levels), 2)
     tracemalloc.start()
     job(levels)
     peak = tracemalloc.get_traced_memory()[1]
