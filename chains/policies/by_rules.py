@@ -9,20 +9,15 @@ from chains.results.result import cached, measure
 from chains.results.shares import Share
 from chains.rules import result as read
 from chains.rules.graph import Graph
-from chains.rules.solution import Solved, Terms, flow_of, time_in
+from chains.rules.solution import Terms, flow_of, time_in
 from chains.rules.solving import solve
 from mam.arrays import Floats
 from mam.errors import ConvergenceError
-from mam.results import Diagnostics
 from mam.scalar.series import Series
 
 
-class ByRulesResult(QueueResult):
+class ByRulesResult(read.SolvedResult, QueueResult):
     """Times are per unit time here, not per cycle: an overloaded queue empties too rarely for a double."""
-
-    def __init__(self, model: QueuePolicy, solved: Solved) -> None:
-        super().__init__(model)
-        self._solved = solved
 
     @cached
     def _present(self) -> Series:
@@ -73,11 +68,6 @@ class ByRulesResult(QueueResult):
         return {mode: shares.get(mode, 0.0) for mode in self.model._modes}
 
     @measure
-    def cycle_rate(self) -> float:
-        """How often the system empties, per unit time."""
-        return read.total(self._solved, read.emptyings)
-
-    @measure
     def switch_rate(self) -> float:
         """How often the threshold is tripped, per unit time."""
 
@@ -119,16 +109,6 @@ class ByRulesResult(QueueResult):
             return time_in(graph, (rates * excess).sum(axis=0))
 
         return 0.0 if not capacity else float(read.total(self._solved, turned_away) / self.model._offered_rate)
-
-    @measure
-    def error(self) -> float:
-        """The estimated relative error of `number.mean`."""
-        return float(self._solved.error)
-
-    @measure
-    def diagnostics(self) -> Diagnostics:
-        """The method, the number of states of the embedded chain, iterations and residual."""
-        return self._solved.diagnostics
 
 
 class TwoSpeedByRulesResult(ByRulesResult):

@@ -81,8 +81,7 @@ class QueueResult(PolicyResult):
     @property
     def _throughput(self) -> Floats:
         """Customers admitted per unit time."""
-        blocked = 0.0 if getattr(self.model, "capacity", None) is None else self.blocking_probability
-        return self._points.floats(self.model._offered_rate * (1 - blocked))
+        return self._points.floats(self.model._offered_rate)
 
     def _customer_time(self, customers: Series, served: bool) -> Any:
         total, first_moment = customers.cut(0, 1).rest.T
@@ -174,6 +173,12 @@ class QueuePolicy(Policy[QueueResult]):
     @abstractmethod
     def _offered_rate(self) -> Any:
         """Customers per unit time, blocked ones included."""
+
+    @property
+    def _random_times(self) -> list[Distribution]:
+        """Those of the model's distributions that take any time."""
+        fields = (getattr(self, name) for name in self._checks)
+        return [field for field in fields if isinstance(field, Distribution) and field.mean]
 
     @property
     def _needs_rules(self) -> bool:

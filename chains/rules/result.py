@@ -67,12 +67,31 @@ def admissions(graph: Graph) -> Terms:
     return flow_of(graph, graph.moves.jump > 0, graph.moves.jump)
 
 
-class RulesResult(Result):
-    """An arrival is a move that raises the number, or an event named "arrival" or "blocked". A departure lowers it."""
+class SolvedResult(Result):
+    """What any solved rule gives, whether it is the user's or a policy's."""
 
     def __init__(self, model: Any, solved: Solved) -> None:
         super().__init__(model)
         self._solved = solved
+
+    @measure
+    def cycle_rate(self) -> float:
+        """How often the system empties, per unit time."""
+        return total(self._solved, emptyings)
+
+    @measure
+    def error(self) -> float:
+        """The estimated relative error of `number.mean`."""
+        return float(self._solved.error)
+
+    @measure
+    def diagnostics(self) -> Diagnostics:
+        """The method, the number of states of the embedded chain, iterations and residual."""
+        return self._solved.diagnostics
+
+
+class RulesResult(SolvedResult):
+    """An arrival is a move that raises the number, or an event named "arrival" or "blocked". A departure lowers it."""
 
     def __getattr__(self, name: str) -> Any:
         if name in ("number_waiting", "waiting_time"):
@@ -142,24 +161,9 @@ class RulesResult(Result):
         return MeanOnly(np.array([self.number.mean / self.throughput]), True, "only the mean is known.")
 
     @measure
-    def cycle_rate(self) -> float:
-        """How often the system empties, per unit time."""
-        return total(self._solved, emptyings)
-
-    @measure
     def cycle_length(self) -> float:
         """The mean time from one emptying to the next."""
         return 1 / self.cycle_rate if self.cycle_rate else math.inf
-
-    @measure
-    def error(self) -> float:
-        """The estimated relative error of `number.mean`."""
-        return float(self._solved.error)
-
-    @measure
-    def diagnostics(self) -> Diagnostics:
-        """The method, the number of states of the embedded chain, iterations and residual."""
-        return self._solved.diagnostics
 
     def expect(self, function: Callable[..., Any]) -> float:
         """The time average of a function of the state, which is called as the rules are, or with the whole tuple."""

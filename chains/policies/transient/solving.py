@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from chains.distributions import Distribution
 from chains.distributions.lattice import common_step
 from chains.policies.transient import general, markovian
 from chains.policies.transient.evolution import Evolution
@@ -68,9 +67,7 @@ class _Solver:
         self._start = explorer.start(start)
         self._states_up_to = functools.partial(explorer.up_to, start=self._start)
         self._top = max(state[0] for state in self._start) + 16
-        fields = [getattr(model, name) for name in model._checks]
-        timers = [field for field in fields if isinstance(field, Distribution) and field.mean]
-        self._markovian = all(few_phases(time) for time in timers)
+        self._markovian = all(few_phases(time) for time in model._random_times)
         self.tol = tol or (MARKOVIAN_TOL if self._markovian else JUMPY_TOL if self._jumpy else GENERAL_TOL)
 
     @property

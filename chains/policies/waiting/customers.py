@@ -106,8 +106,7 @@ class Customers(ABC):
 
     def __init__(self, result: Any, served: bool) -> None:
         self._result, self._model, self._served = result, result.model, served
-        fields = (getattr(self._model, name) for name in self._model._checks)
-        self.times = [field for field in fields if isinstance(field, Distribution) and field.mean]
+        self.times: list[Distribution] = self._model._random_times
 
     @property
     def total(self) -> float:

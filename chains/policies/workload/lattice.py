@@ -153,11 +153,8 @@ def _sums_from(values: Floats) -> Floats:
 
 def _onto_edges(masses: Floats, width: float) -> Floats:
     """Share the masses of cells of this width, at most 1, between the whole numbers on either side."""
-    lower, share = np.divmod((np.arange(len(masses)) + 0.5) * width, 1.0)
-    shared = np.zeros((int(lower[-1]) + 2, masses.shape[1]))
-    np.add.at(shared, lower.astype(int), masses * (1 - share)[:, None])
-    np.add.at(shared, lower.astype(int) + 1, masses * share[:, None])
-    return shared
+    places = (np.arange(len(masses), dtype=np.float64) + 0.5) * width
+    return np.column_stack([spread(places, column, int(places[-1]) + 2) for column in masses.T])
 
 
 def _interpolated(tails: Floats, x: Floats, width: float, density: bool) -> Floats:
