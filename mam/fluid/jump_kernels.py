@@ -7,7 +7,7 @@ to t. A stack holds T_0, T_1, ... or a weighted sum of such stacks.
 import numpy as np
 
 from mam.arrays import TINY, Floats, Ints
-from mam.jit import kernel, summing_kernel
+from mam.jit import kernel
 
 _SHORT, _TERMS = 0.25, 16
 
@@ -153,27 +153,3 @@ def cell_stacks(generator: Floats, widths: Floats, cells: Ints, offsets: Floats,
             _add_stack(powers, rate, widths[cell], 1.0, whole)
         for p in range(orders):
             _add_product(out[cell + 1, 0], whole[p], out[cell, p])
-
-
-@summing_kernel
-def renew_vectors(values: Floats, backward: Floats, bands: Ints, staying: Floats) -> None:
-    """In place, values[:, n] = (values[:, n] + sum over k >= 1 of values[:, n - k] @ feedback[k]) @ staying.
-
-    backward[i, j, -k] is feedback[k][i, j], which is 0 for k above bands[i, j].
-    """
-    size, length = values.shape
-    inflow = np.empty(size)
-    for n in range(length):
-        for j in range(size):
-            total = values[j, n]
-            for i in range(size):
-                count = min(n, bands[i, j])
-                first, other = np.uint64(n - count), np.uint64(backward.shape[2] - count)
-                for k in range(np.uint64(count)):
-                    total += values[i, first + k] * backward[i, j, other + k]
-            inflow[j] = total
-        for j in range(size):
-            total = 0.0
-            for i in range(size):
-                total += inflow[i] * staying[i, j]
-            values[j, n] = total if abs(total) > TINY else 0.0

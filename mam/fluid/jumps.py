@@ -8,7 +8,8 @@ import numpy as np
 
 from mam.arrays import Floats
 from mam.errors import ConvergenceError
-from mam.fluid.jump_kernels import cell_stacks, renew_vectors
+from mam.fluid.jump_kernels import cell_stacks
+from mam.renewal import Recursion
 
 TIE = 1e-13  # A jump this close to a level, relative to it, ends on it.
 _MAX_ITERATIONS = 200
@@ -120,13 +121,13 @@ def _summed(generator: Floats, lengths: Floats, weights: Floats, order: int) -> 
 
 def renewed(source: Floats, feedback: Floats) -> Floats:
     """The rows y[n] = source[n] + sum over k >= 0 of y[n - k] @ feedback[k]."""
-    backward = np.ascontiguousarray(feedback[:0:-1].transpose(1, 2, 0))
-    bands = (np.cumsum(backward, axis=2) > 0).sum(axis=2)
-    if len(source) * bands.sum() > _LONG_SUMS:
+    times = np.linalg.inv(np.eye(source.shape[1]) - feedback[0])
+    recursion = Recursion(feedback[1:], times)
+    if len(source) > _SHORT and len(source) * recursion.spans.sum() > _LONG_SUMS:
         return _renewed_by_halves(source, feedback)
-    values = np.array(source.T, order="C")
-    renew_vectors(values, backward, bands, np.linalg.inv(np.eye(len(values)) - feedback[0]))
-    return values.T
+    values = source @ times
+    recursion.advance(values.reshape(1, -1))
+    return np.asarray(values)
 
 
 def _renewed_by_halves(source: Floats, feedback: Floats) -> Floats:

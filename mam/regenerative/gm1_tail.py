@@ -28,9 +28,10 @@ from mam.regenerative.sequences import FORGOTTEN, BlockSequence, dot
 from mam.regenerative.solution import by_share, with_tail
 from mam.regenerative.subordinated import SubordinatedChains, Subordination, as_one_row
 from mam.regenerative.uniformization import Uniformization
+from mam.renewal import moments_from_flows
 from mam.structured.ladder import Ladder
 from mam.structured.repeating import Repeating
-from mam.structured.tail import doubled_leap, moments_from_flows
+from mam.structured.tail import doubled_leap
 
 _LEAST_BLOCKS, _MOST_GROWTH = 64, 16
 NEGLIGIBLE_FALLS = 1e-15

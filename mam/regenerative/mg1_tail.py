@@ -24,11 +24,11 @@ from mam.regenerative.sequences import FORGOTTEN, BlockSequence, add_convolution
 from mam.regenerative.solution import by_share, with_tail
 from mam.regenerative.subordinated import SubordinatedChains, Subordination
 from mam.regenerative.uniformization import Uniformization
+from mam.renewal import Recursion, moments_from_flows
 from mam.scalar.series import check_work
 from mam.structured.iteration import fold
 from mam.structured.ladder import Ladder
 from mam.structured.repeating import Repeating
-from mam.structured.tail import advance_each, moments_from_flows, window_factors
 
 _LEAST_MARGIN = 32
 _LIGHT_TAIL = 1024  # Light tails end before this many blocks.
@@ -227,11 +227,11 @@ class MG1Solution:
         band = min(len(climbs.head), length) - 1
         check_work(length, band * size**2)
         seeds = entering.head[:length, :, 0].swapaxes(0, 1) @ times
-        listed = np.zeros((points, band + length, size))
-        listed[:, band : band + seeds.shape[1]] = seeds
-        if band:
-            advance_each(listed.reshape(points, -1), window_factors(climbs.head[1 : band + 1], times))
-        head = np.ascontiguousarray(listed[:, band:].swapaxes(0, 1))[:, :, None]
+        listed = np.zeros((points, length, size))
+        listed[:, : seeds.shape[1]] = seeds
+        if band > 0:
+            Recursion(climbs.head[1 : band + 1], times).advance(listed.reshape(points, -1))
+        head = np.ascontiguousarray(listed.swapaxes(0, 1))[:, :, None]
         starts = BlockSequence(head, np.zeros((order + 1, points, 1, size)))
         flows = entering.beyond(length, order)
         add_convolution(starts, climbs, BlockSequence(np.empty((0, points, 1, size)), flows))

@@ -6,63 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mam.arrays import TINY, Floats, Ints, transposed
+from mam.arrays import TINY, Floats, Ints
 from mam.discrete import MAX_LEVELS, binomials
 from mam.errors import LimitError
-from mam.jit import kernel, summing_kernel
+from mam.renewal import Recursion, moments_from_flows, vector_product
 from mam.structured.ladder import Ladder
 
 _CHUNK_BITS = 12
 _CHUNK = 1 << _CHUNK_BITS
 _MOST_KEPT = 1 << 24
 _MOST_LEAP_ENTRIES = 1 << 27
-
-
-@summing_kernel
-def advance(levels: Floats, factors: Floats) -> None:
-    """Add to each level, laid end to end, what the window of levels before it brings."""
-    size, window = factors.shape
-    for first in range(0, len(levels) - window, size):
-        before = levels[first : first + window]
-        for j in range(size):
-            total, row = levels[first + window + j], factors[j]
-            for i in range(window):
-                total += before[i] * row[i]
-            levels[first + window + j] = 0.0 if total < TINY else total
-
-
-@kernel
-def advance_each(levels: Floats, factors: Floats) -> None:
-    for point in range(len(levels)):
-        advance(levels[point], factors[point])
-
-
-def _product(left: Floats, right: Floats) -> Floats:
-    """A product of a vector and a matrix, both non-negative, in which zero times an overflow is zero."""
-    result = (left[..., None, :] @ right)[..., 0, :]
-    return result if result.sum() < np.inf else np.asarray(np.nansum(left[..., None] * right, axis=-2))
-
-
-def window_factors(climbs: Floats, times: Floats) -> Floats:
-    """What `advance` needs for Ramaswami's recursion, x[k] = (inflow[k] + sum of x[k - j] climbs[j - 1]) times.
-
-    Here and below, the matrices may have a first axis of points.
-    """
-    window = climbs[::-1].swapaxes(0, -3).reshape(*times.shape[:-2], -1, times.shape[-1])
-    return np.ascontiguousarray(transposed(window @ times))
-
-
-def moments_from_flows(flows: Floats, spans: Floats, total: Floats) -> Floats:
-    """That recursion summed against C(k, r), which gives each binomial moment of the x[k] from the lower ones.
-
-    `flows`, (orders, phases), and `spans`, (orders, phases, phases), are the same moments of the inflow and of the
-    climbs. `total` is what a flow into one level adds to all levels together.
-    """
-    moments = np.empty_like(flows)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for r, flow in enumerate(flows):
-            moments[r] = _product(sum((_product(moments[s], spans[r - s]) for s in range(r)), flow), total)
-    return moments
 
 
 def doubled_leap(step: Floats, passed: Floats, above: Floats) -> tuple[Floats, Floats]:
@@ -78,16 +31,13 @@ def doubled_leap(step: Floats, passed: Floats, above: Floats) -> tuple[Floats, F
 
 
 class Tail:
-    """The repeating levels, counted from 0, given the `inflow` from the boundary to each of the first few.
-
-    A window is the vectors of as many levels as one climb can span, laid end to end.
-    """
+    """The repeating levels, counted from 0, given the `inflow` from the boundary to each of the first few."""
 
     def __init__(self, ladder: Ladder, inflow: Floats) -> None:
         self._ladder, self._inflow, self.size = ladder, inflow, inflow.shape[1]
         self._seeds = inflow @ ladder.times
-        self._factors = window_factors(ladder.climbs, ladder.times)
-        self._width = self._factors.shape[1]
+        self._recursion = Recursion(ladder.climbs, ladder.times)
+        self._width = self._recursion.width
         self._kept = np.empty((0, self.size))
         self._leaps: list[tuple[Floats, Floats]] = []
 
@@ -106,15 +56,15 @@ class Tail:
         levels = np.zeros(self._width + count * self.size)
         seeds = self._seeds[first : first + count].ravel()
         levels[: self._width], levels[self._width : self._width + len(seeds)] = window, seeds
-        advance(levels, self._factors)
+        self._recursion.advance(levels[None], self._width)
         return levels[self._width :].reshape(count, self.size), levels[-self._width :]
 
     def _leap(self, bit: int) -> tuple[Floats, Floats]:
         """The matrix that moves a window up 2 ** bit levels, and the mass of the levels that it passes."""
         if not self._leaps:
             step = np.eye(self._width, k=-self.size)
-            step[:, -self.size :] = self._factors.T
-            self._leaps = [(step, self._factors.sum(axis=0))]
+            step[:, -self.size :] = self._recursion.factors.T
+            self._leaps = [(step, self._recursion.factors.sum(axis=0))]
         while len(self._leaps) <= bit:
             leaps = self._leaps
             step, passed = doubled_leap(leaps[-1][0], leaps[-1][1][:, None], self._above[:, None])
@@ -191,5 +141,5 @@ class Tail:
             heights = np.array(list(binomials(np.arange(1.0, len(climbs) + 1), order)))
             spans = (heights @ climbs.reshape(len(climbs), -1)).reshape(-1, self.size, self.size)
             levels = first + np.arange(float(len(self._inflow)))
-            flows = np.array([_product(weights, self._inflow) for weights in binomials(levels, order)])
+            flows = np.array([vector_product(weights, self._inflow) for weights in binomials(levels, order)])
         return moments_from_flows(flows, spans, self._ladder.total)
