@@ -111,22 +111,28 @@ class ContinuousDistribution(ABC):
             return np.where(levels > 0.5, np.log1p(-levels) - above, below - np.log(levels))
 
         low = np.zeros((self._rows, levels.size))
-        searched = excess(low) < -1e-13
+        at_low = excess(low)
+        searched = at_low < -1e-13
         high = np.where(searched, self._typical()[:, None], 0.0)
-        while (short := searched & (excess(high) < 0)).any():
+        while (short := searched & ((at_high := excess(high)) < 0)).any():
             if high.max() > 1e200:
                 raise ConvergenceError(f"ppf({levels.max():.17g}) lies too far out to be found.")
-            low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+            # A little past the root of the secant. Far points can cost much, so the step is bounded.
+            reach = 1.1 * (high - (high - low) * at_high / np.maximum(at_high - at_low, 1e-30))
+            low, at_low = np.where(short, high, low), np.where(short, at_high, at_low)
+            high = np.where(short, np.clip(reach, 1.25 * high, 3 * high), high)
 
         def at_places(x: Floats, places: Floats) -> Floats:
             high.flat[places.astype(int)] = x
             return np.asarray(excess(high).flat[places.astype(int)])
 
         if searched.size == 1 and searched.all():  # For one root, `find_root` takes longer than the function does.
-            bracket = low.item(), high.item()
-            high[:] = brentq(
-                lambda x: excess(np.array([[x]])).item(), *bracket, xtol=TINY, rtol=self._resolution, maxiter=2200
-            )
+            known = {low.item(): at_low.item(), high.item(): at_high.item()}
+
+            def at_one(x: float) -> Any:
+                return known[x] if x in known else excess(np.array([[x]])).item()
+
+            high[:] = brentq(at_one, *known, xtol=TINY, rtol=self._resolution, maxiter=2200)
         elif searched.any():
             brackets, places = (low[searched], high[searched]), np.flatnonzero(searched)
             high[searched] = find_root(at_places, brackets, args=(places,), tolerances={"xrtol": self._resolution}).x

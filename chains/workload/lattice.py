@@ -1,13 +1,14 @@
 """Any work: the chain of the workload's mean density on cells of one width, with the threshold on an edge."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from chains.distributions.base import Atoms
 from mam.arrays import Floats
-from mam.fluid.jumps import TIE, Cells, Descent, correlated, renewed
+from mam.fluid.jumps import TIE, Cells, Descent, Halvings, correlated, renewed
 from mam.lattices import STENCIL, interpolated, onto_edges, spread, sums_from
 from mam.scalar.mg1_kernels import killed_visits
 from mam.scalar.series import check_work
@@ -16,13 +17,19 @@ _ORDER_OF_THE_MEAN = 3  # The cells are needed up to this order in any case.
 
 
 class Setting(NamedTuple):
-    """`first` is the law of the phase that follows the trip: those of the setup, then the fast mode."""
+    """`first` is the law of the phase that follows the trip: those of the setup, then the fast mode.
+
+    The coarsest lattice has so many `cells` below the threshold. `inner` gives those, and `outer` the ones above.
+    """
 
     descent: Descent
     first: Floats
     load: float
     threshold: float
     discrete: Atoms | None
+    cells: int
+    inner: Halvings
+    outer: Halvings
 
 
 class Lattice:
@@ -33,20 +40,23 @@ class Lattice:
     Amounts are distances fallen in a cycle, by phase: the regular mode, the setup's phases, the fast mode.
     """
 
-    def __init__(self, setting: Setting, cells: int, outer: float) -> None:
-        self._setting, self.cells, self.outer = setting, cells, outer
+    def __init__(self, setting: Setting, depth: int) -> None:
+        self._setting = setting
+        self._depth = depth
+        self.cells = cells = setting.cells << depth
+        self.outer = setting.outer.width / 2**depth
         self._width = setting.threshold / max(cells, 1)
         self._tables: dict[int, Cells] = {}
         table = self._inner(2)
         self._paired = self._missed_by_pairs(table)
         self._regular = self._regular_masses(table) if cells else np.empty(0)
         self._at_threshold = self._overshoot(table, 0)
-        self._tails: tuple[Floats, Floats] | None = None
+        self._inner_tails = self._outer_tails = np.empty((0, 0))
 
     def _inner(self, order: int) -> Cells:
         order = max(order, _ORDER_OF_THE_MEAN)
         if order not in self._tables:
-            self._tables = {order: self._setting.descent.cells(0.0, np.full(self.cells, self._width), order)}
+            self._tables = {order: self._setting.inner.cells(self._depth, 0, self.cells, order)}
         return self._tables[order]
 
     def _missed_by_pairs(self, table: Cells) -> float:
@@ -86,7 +96,7 @@ class Lattice:
         setting, total = self._setting, table.tails(order)[-1]
         if self.cells:
             origins = setting.load / self._width * self._regular[::-1]
-            total = total + np.tensordot(origins, table.increments(order + 1)[:-1], 1)
+            total = total + np.einsum("k,kij->ij", origins, table.increments(order + 1)[:-1])
         return np.asarray(setting.first @ total + (0.0 if order else self._paired * setting.first))
 
     @property
@@ -114,36 +124,57 @@ class Lattice:
         """
         threshold = self._setting.threshold
         reach = math.ceil(max(x.max() - threshold, 0.0) / self.outer) + STENCIL
-        if self._tails is None or len(self._tails[1]) <= reach:
-            self._tails = self._tails_at_edges(reach + reach // 8)
-        values, inside = np.empty((len(x), len(self._setting.first) + 1)), x < threshold
+        if len(self._outer_tails) <= reach:
+            self._outer_tails, tripped = self._tails_above(max(reach + reach // 8, 2 * len(self._outer_tails)))
+            self._inner_tails = sums_from(np.vstack([self._masses_below, tripped]))
+        values, inside = np.empty((len(x) + 1, len(self._setting.first) + 1)), x < threshold
         if inside.any():
-            values[inside] = interpolated(self._tails[0], x[inside], self._width, density)
-        values[~inside] = interpolated(self._tails[1], x[~inside] - threshold, self.outer, density)
-        return np.vstack([values, self._tails[0][0]])
+            values[:-1][inside] = interpolated(self._inner_tails, x[inside], self._width, density)
+        if not inside.all():
+            values[:-1][~inside] = interpolated(self._outer_tails, x[~inside] - threshold, self.outer, density)
+        values[-1] = self._inner_tails[0]
+        return values
 
-    def _tails_at_edges(self, reach: int) -> tuple[Floats, Floats]:
-        descent, first, load, threshold, _ = self._setting
-        masses, origins = np.zeros((self.cells, len(first) + 1)), np.zeros((1, len(first)))
+    @cached_property
+    def _masses_below(self) -> Floats:
+        """The amounts in the cells below the threshold."""
+        descent = self._setting.descent
+        masses = np.zeros((self.cells, len(descent.rates) + 1))
         if self.cells:
             table, (fall, fallen) = self._inner(2), descent.stack(self._width, 1)
             lows = renewed(np.eye(self.cells, 1) * self._at_threshold, np.stack([0 * fall, fall]))[::-1] @ fallen
             masses[:, 1:] = renewed(lows, descent.rates * table.between())
             masses[:, 0] = self._regular - table.increments(1)[:-1, -1, -1]
-            jumps = load * self._regular[:, None] * first + masses[:, 1:] * descent.rates.T
-            origins = onto_edges(jumps[::-1], self._width / self.outer)
-        direct = first @ descent.cells(threshold, np.full(reach, self.outer), 1).increments(1)
-        outer = self._above_threshold(origins, direct)
-        outer = np.column_stack([np.zeros(reach + 1), sums_from(outer - direct)])
-        return sums_from(np.vstack([masses, outer[0] + np.append(0.0, direct.sum(axis=0))])), outer
+        return masses
 
-    def _above_threshold(self, origins: Floats, direct: Floats) -> Floats:
+    @cached_property
+    def _origins(self) -> Floats:
+        """The jumps that start k outer edges below the threshold."""
+        descent, first, load, *_ = self._setting
+        if not self.cells:
+            return np.zeros((1, len(first)))
+        jumps = load * self._regular[:, None] * first + self._masses_below[:, 1:] * descent.rates.T
+        return onto_edges(jumps[::-1], self._width / self.outer)
+
+    def _tails_above(self, reach: int) -> tuple[Floats, Floats]:
+        """The amounts above each outer edge; and those above the threshold, with the part of the first jump."""
+        descent, first, _, threshold, *_ = self._setting
+        from_zero = self._setting.outer.cells(self._depth, 0, len(self._origins) + reach, 2)
+        if self.outer == self._width:
+            from_threshold = from_zero.part(self.cells, reach, 1)
+        else:
+            from_threshold = descent.cells(threshold, np.full(reach, self.outer), 1)
+        direct = first @ from_threshold.increments(1)
+        outer = self._above_threshold(from_zero, self._origins, direct)
+        outer = np.column_stack([np.zeros(reach + 1), sums_from(outer - direct)])
+        return outer, outer[0] + np.append(0.0, direct.sum(axis=0))
+
+    def _above_threshold(self, table: Cells, origins: Floats, direct: Floats) -> Floats:
         """The amounts in the outer cells and past them, from the jumps that start k edges below the threshold."""
         descent, reach = self._setting.descent, len(direct) - 1
-        table = descent.cells(0.0, np.full(len(origins) + reach, self.outer), 2)
         within, source = table.increments(1)[:-1], direct.copy()
         for i, j in zip(*np.nonzero(within.any(axis=0)), strict=True):
-            support = np.trim_zeros(within[:, i, j], "b")
+            support = within[: np.flatnonzero(within[:, i, j])[-1] + 1, i, j]
             near, count = origins[: len(support), i], min(reach, len(support))
             source[:count, j] += correlated(support, near, count)
         source[-1] += np.einsum("ki,kij->j", origins, table.tails(1)[reach:-1])

@@ -9,7 +9,7 @@ from chains.workload.cycle import Cycle, Scaled
 from chains.workload.lattice import Lattice, Setting
 from mam.arrays import EPS, Floats
 from mam.errors import ConvergenceError, LimitError
-from mam.fluid.jumps import Descent, JumpLaw
+from mam.fluid.jumps import Descent, Halvings, JumpLaw
 from mam.lattices import UNDERFLOW, common_step, extrapolated, sums_from
 from mam.refinement import Estimate, Refinement
 from mam.results import Diagnostics
@@ -34,7 +34,10 @@ class LatticeCycle(Cycle):
         descent = Descent(
             JumpLaw(work.quadrature_rule, work.moment_past_atoms), generator, load, load / speed, scaled.slack[0]
         )
-        self._setting = Setting(descent, np.append(first, 0.0 if len(first) else 1.0), load, threshold, work.atoms())
+        inner = Halvings(descent, threshold / max(self._cells, 1), _LEAST_LATTICES - 1)
+        outer = inner if inner.width == self._outer else Halvings(descent, self._outer, _LEAST_LATTICES - 1)
+        after_trip = np.append(first, 0.0 if len(first) else 1.0)
+        self._setting = Setting(descent, after_trip, load, threshold, work.atoms(), self._cells, inner, outer)
         self._modes = np.zeros((self._phases + 1, 3))  # From distances fallen by phase to times by mode.
         self._modes[0, 0], self._modes[1:-1, 1], self._modes[-1, 2] = 1.0, 1.0, 1 / speed
         self._lattices: list[Lattice] = []
@@ -65,16 +68,14 @@ class LatticeCycle(Cycle):
             cells, outer = self._cells << level, self._outer / 2**level
             self._check_size((cells + reach / outer) * 2 ** max(_LEAST_LATTICES - 1 - level, 0), subject)
             if level == len(self._lattices):
-                self._lattices.append(Lattice(self._setting, cells, outer))
+                self._lattices.append(Lattice(self._setting, level))
             return level, read(self._lattices[level])
 
         def estimate(stages: Sequence[tuple[int, Floats]]) -> Estimate:
             if len(stages) < _LEAST_LATTICES:
                 return Estimate(math.inf, tol)
             values = np.array([values for _, values in stages])
-            limits = extrapolated(
-                np.array([values[first : first + 3] for first in range(3)])
-            )  # Of each three in a row.
+            limits = extrapolated(np.array([values[:3], values[1:4], values[2:]]))  # Of each three in a row.
             size = np.abs(limits[-1])
             size = size if least is None else np.maximum(size.sum(axis=-1, keepdims=True), least)
             older, newer = (np.abs(np.diff(limits, axis=0)) / (size + UNDERFLOW)).reshape(2, -1).max(axis=1)

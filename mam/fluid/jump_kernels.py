@@ -43,15 +43,18 @@ def _add_series(powers: Floats, rate: float, moments: Floats, stack: Floats) -> 
 
 
 @kernel
-def _add_stack(powers: Floats, rate: float, length: float, weight: float, total: Floats) -> None:
-    """Add `weight` times the stack of any length, by doubling a short one."""
+def _add_stack(
+    powers: Floats, rate: float, length: float, weight: float, total: Floats, stack: Floats, moments: Floats
+) -> None:
+    """Add `weight` times the stack of any length, by doubling a short one. `moments` is scratch that stays zero, and
+    `stack` is scratch with one entry more than `total`."""
     orders, size = total.shape[:2]
-    stack, doubled, moments = np.zeros_like(total), np.empty((size, size)), np.zeros(orders + _TERMS)
     reached = length
     while reached * rate > _SHORT:
         reached /= 2
+    stack[:] = 0.0
     _add_powers(reached * rate, 1.0, moments)
-    _add_series(powers, rate, moments, stack)
+    _add_series(powers, rate, moments, stack[:orders])
     # The weight goes in first: alone, a high power of a far length would overflow.
     for p in range(1, orders):
         for i in range(size):
@@ -59,15 +62,22 @@ def _add_stack(powers: Floats, rate: float, length: float, weight: float, total:
                 stack[p, i, j] *= weight
     while reached < length:
         for p in range(orders - 1, -1, -1):
-            doubled[:] = 0.0
-            _add_product(stack[p], stack[0], doubled)
             for i in range(size):
                 for j in range(size):
-                    value, factor = doubled[i, j], 1.0
-                    for lower in range(p, 0, -1):
-                        value += factor * stack[lower, i, j]
-                        factor *= reached / (p - lower + 1)
-                    stack[p, i, j] = value
+                    stack[orders, i, j] = 0.0
+                for k in range(size):
+                    factor = stack[p, i, k]
+                    for j in range(size if factor > TINY else 0):
+                        stack[orders, i, j] += factor * stack[0, k, j]
+            factor = 1.0
+            for lower in range(p, 0, -1):
+                for i in range(size):
+                    for j in range(size):
+                        stack[orders, i, j] += factor * stack[lower, i, j]
+                factor *= reached / (p - lower + 1)
+            for i in range(size):
+                for j in range(size):
+                    stack[p, i, j] = stack[orders, i, j]
         reached *= 2
     for p in range(orders):
         for i in range(size):
@@ -76,12 +86,12 @@ def _add_stack(powers: Floats, rate: float, length: float, weight: float, total:
 
 
 @kernel
-def _horizon(powers: Floats, rate: float, longest: float) -> float:
+def _horizon(powers: Floats, rate: float, longest: float, stack: Floats, moments: Floats) -> float:
     """A length H from which on exp(Q t) is the same to the last bit, or else the `longest`."""
     size = powers.shape[1]
     now, squared = np.zeros((1, size, size)), np.zeros((size, size))
     length = _SHORT / rate
-    _add_stack(powers, rate, length, 1.0, now)
+    _add_stack(powers, rate, length, 1.0, now, stack, moments)
     while length < longest:
         _add_product(now[0], now[0], squared)
         settled = True
@@ -133,14 +143,16 @@ def cell_stacks(generator: Floats, widths: Floats, cells: Ints, offsets: Floats,
     longest = _SHORT / rate
     for offset in offsets:
         longest = max(longest, offset)
-    horizon, at_horizon, far = _horizon(powers, rate, longest), np.zeros((orders, size, size)), np.zeros(orders)
+    scratch = np.empty((orders + 1, size, size)), np.zeros(orders + _TERMS)
+    horizon = _horizon(powers, rate, longest, *scratch)
+    at_horizon, far = np.zeros((orders, size, size)), np.zeros(orders)
     if horizon < longest:
-        _add_stack(powers, rate, horizon, 1.0, at_horizon)
+        _add_stack(powers, rate, horizon, 1.0, at_horizon, *scratch)
     for atom in range(len(cells)):
         if offsets[atom] > horizon:
             _add_powers(offsets[atom] - horizon, weights[atom], far)
         elif offsets[atom] * rate > _SHORT:
-            _add_stack(powers, rate, offsets[atom], weights[atom], out[cells[atom]])
+            _add_stack(powers, rate, offsets[atom], weights[atom], out[cells[atom]], *scratch)
         else:
             _add_powers(offsets[atom] * rate, weights[atom], moments)
         if atom + 1 == len(cells) or cells[atom + 1] != cells[atom]:
@@ -150,6 +162,6 @@ def cell_stacks(generator: Floats, widths: Floats, cells: Ints, offsets: Floats,
     for cell in range(len(widths) - 1, -1, -1):
         if cell == len(widths) - 1 or widths[cell] != widths[cell + 1]:
             whole[:] = 0.0
-            _add_stack(powers, rate, widths[cell], 1.0, whole)
+            _add_stack(powers, rate, widths[cell], 1.0, whole, *scratch)
         for p in range(orders):
             _add_product(out[cell + 1, 0], whole[p], out[cell, p])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,24 @@ class Cells:
         between = np.maximum(self._stacks[:-1, 1] - rising, 0.0)
         between[1:] += rising[:-1]
         return between
+
+    def holds(self, count: int, order: int) -> bool:
+        return len(self._widths) >= count and self._stacks.shape[1] > order
+
+    def part(self, first: int, count: int, order: int) -> "Cells":
+        """So many cells from the `first` on. All those above them join the last."""
+        stacks = self._stacks[first : first + count + 1, : order + 1].copy()
+        stacks[-1] = [self.tails(each)[first + count] for each in range(order + 1)]
+        return Cells(stacks, self._widths[first : first + count, 0, 0])
+
+    @cached_property
+    def paired(self) -> "Cells":
+        """Of an even number of cells: each two as one."""
+        lower, upper, widths = self._stacks[::2].copy(), self._stacks[1::2], self._widths[::2]
+        for order in range(1, lower.shape[1]):
+            for gap in range(order):
+                lower[:-1, order] += widths**gap / math.factorial(gap) * upper[:, order - gap]
+        return Cells(lower, (widths + self._widths[1::2])[:, 0, 0])
 
 
 class Descent:
@@ -111,6 +130,33 @@ class Descent:
         for power in range(1, order + 1):
             stacks[-1, power, :, -1] += self.law.past_atoms(power) / math.factorial(power)
         return Cells(stacks, widths)
+
+
+class Halvings:
+    """Cells of equal widths from 0 up, for a lattice that is halved again and again, at least `depth` times.
+
+    One quadrature on the finest cells gives the wider ones too.
+    """
+
+    def __init__(self, descent: Descent, width: float, depth: int) -> None:
+        self.width = width
+        self._descent = descent
+        self._least_depth = depth
+        self._depth = -1
+        self._finest = Cells(np.empty((1, 1, 0, 0)), np.empty(0))
+
+    def cells(self, depth: int, first: int, count: int, order: int) -> Cells:
+        """So many cells from the `first` on, after so many halvings."""
+        end = first + count
+        if depth > self._depth or not self._finest.holds(end << self._depth - depth, order):
+            self._depth = max(depth, self._least_depth)
+            # A whole number of the widest cells, so that they can be paired all the way.
+            widest = math.ceil(end / 2**depth)
+            self._finest = self._descent.cells(0.0, np.full(widest << self._depth, self.width / 2**self._depth), order)
+        table = self._finest
+        for _ in range(self._depth - depth):
+            table = table.paired
+        return table.part(first, count, order)
 
 
 def _summed(generator: Floats, lengths: Floats, weights: Floats, order: int) -> Floats:
