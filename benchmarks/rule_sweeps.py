@@ -13,7 +13,7 @@ import numpy as np
 import chains
 from benchmarks import scipy_scripts as scripts
 from benchmarks.timing import Race, Table, best_time, duration
-from chains.distributions.timer import forget_counts
+from mam.regenerative.uniformization import forget_counts
 
 LOADS, THRESHOLDS = np.linspace(0.1, 0.95, 500), range(1, 21)
 METRICS = ["number.mean", "number.sf(20)", "number.ppf(0.99)"]

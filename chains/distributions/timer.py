@@ -1,30 +1,14 @@
 """A random time as `mam.regenerative` takes it."""
 
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 
 import numpy as np
 
 from chains.distributions.base import Distribution
 from chains.distributions.transforms import count_transforms, transform_work
 from mam.arrays import Floats, Ints
-from mam.scalar.series import Expansion, Series
+from mam.scalar.series import Series
 from mam.transforms.line import Complexes, Line
-
-_MOST_KEPT = 1 << 20
-
-
-def _counts(law: Distribution, rates: bytes, length: int, order: int) -> Expansion:
-    return law.counts(np.frombuffer(rates).copy()).expand(length, order)
-
-
-_kept_counts = lru_cache(maxsize=24)(_counts)
-forget_counts = _kept_counts.cache_clear
-
-
-def _shared_counts(law: Distribution, rates: bytes, length: int, order: int) -> Expansion:
-    """The families of a sweep, such as one for each threshold, mostly ask for the same counts."""
-    is_small = len(rates) // 8 * length <= _MOST_KEPT
-    return (_kept_counts if is_small else _counts)(law, rates, length, order)
 
 
 class DistributionTimer:
@@ -49,9 +33,7 @@ class DistributionTimer:
         return None if atoms is None else (atoms.times * self.law.mean, atoms.weights)
 
     def counts(self, rates: Floats) -> Series:
-        if len(rates) == 1:
-            return self.law.counts(rates)
-        return Series(len(rates), partial(_shared_counts, self.law, rates.tobytes()))
+        return self.law.counts(rates)
 
     def at(self, points: Ints) -> "DistributionTimer":
         """At some of its points."""
@@ -67,6 +49,12 @@ class DistributionTimer:
 
     def transform_work(self, length: int) -> float:
         return transform_work(self.law, length)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, DistributionTimer) and self.law == other.law
+
+    def __hash__(self) -> int:
+        return hash(self.law)
 
     def __repr__(self) -> str:
         return repr(self.law)

@@ -68,7 +68,13 @@ class SymbolicLevel:
             return (Fraction(int(value) if isinstance(value, Integral) else float(value)),)
         return (value,)
 
+    def _is_plain(self, other: Any) -> bool:
+        """Most rules only add plain numbers to the level and compare it with them, so that case is made quick."""
+        return type(other) in (int, float) and type(self.terms[-1]) is not Fraction
+
     def __add__(self, other: Any) -> Any:
+        if self._is_plain(other):
+            return SymbolicLevel(self.notes, (self.terms[0] + other, *self.terms[1:]))
         pairs = zip_longest(self.terms, self._terms_of(other), fillvalue=0)
         return self._like([left + right for left, right in pairs])
 
@@ -143,8 +149,10 @@ class SymbolicLevel:
         """A level from which neither this nor any derivative changes its sign, by Kioustelidis' bound on the positive
         roots. For a line it is just past the root."""
         *lower, leading = self.terms
+        if len(lower) == 1:
+            return math.floor(max(float(-lower[0] / leading), 0.0) * (1 + 1e-12)) + 1
         roots = [(-term / leading) ** (1 / k) for k, term in enumerate(lower[::-1], 1) if term * leading < 0]
-        return math.floor(float(max(roots, default=0.0)) * min(len(lower), 2) * (1 + 1e-12)) + 1
+        return math.floor(float(max(roots, default=0.0)) * 2 * (1 + 1e-12)) + 1
 
     def __lt__(self, other: Any) -> bool:
         return self._compare(other, operator.lt)
@@ -159,7 +167,7 @@ class SymbolicLevel:
         return self._compare(other, operator.ge)
 
     def __eq__(self, other: object) -> bool:
-        return self._compare(other, operator.eq) if isinstance(other, SymbolicLevel | Real) else NotImplemented
+        return self._compare(other, operator.eq) if isinstance(other, (int, SymbolicLevel, Real)) else NotImplemented
 
     def __bool__(self) -> bool:
         return self != 0

@@ -10,7 +10,9 @@ from mam.transforms.line import Complexes, Line
 
 
 class GeneralTimer(Protocol):
-    """A random time X. Its `repr` names it in messages."""
+    """A random time X. Its `repr` names it in messages. Timers that are equal share their counts."""
+
+    def __hash__(self) -> int: ...
 
     @property
     def means(self) -> Floats:

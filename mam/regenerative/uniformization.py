@@ -1,5 +1,8 @@
 """Uniformization under a timer: the steps of its subordinated chain are the events of a Poisson stream."""
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -10,12 +13,13 @@ from mam.regenerative.batches import check_room
 from mam.regenerative.power_kernels import NEGLIGIBLE, tabulate_weights
 from mam.regenerative.process import NO_TIMER, SUBORDINATED, Process
 from mam.regenerative.sequences import BlockSequence
-from mam.scalar.series import Expansion
+from mam.regenerative.timer import GeneralTimer
 
 MAX_STEPS = 1 << 22
 _FIRST_STEPS, _FIRST_ORDER = 256, 4  # Counts are dear to work out again, and these serve for most questions.
 # Some steps that change nothing keep a cycle of transitions from being periodic.
 SLACK_IN_CYCLES = 1.125
+_MOST_KEPT = 1 << 19  # Steps times points.
 
 
 def _in_cycles(process: Process) -> Bools:
@@ -42,6 +46,26 @@ def uniformization_rates(process: Process) -> Floats:
     return rates
 
 
+class _Counts(NamedTuple):
+    """As `Uniformization.weights` gives them; and the binomial moments of the steps that they do not list."""
+
+    weights: Floats
+    rest: Floats
+
+
+def _counts(timer: GeneralTimer, packed_rates: bytes, length: int, order: int) -> _Counts:
+    rates = np.frombuffer(packed_rates).copy()
+    head, rest = map(np.ascontiguousarray, timer.counts(rates).expand(length, order))
+    weights = np.empty((4, *head.T.shape))
+    tabulate_weights(head, rest, rates, weights)
+    return _Counts(weights, rest.T)
+
+
+# The families of a sweep, such as one for each threshold, mostly ask for the same counts.
+_kept_counts = lru_cache(maxsize=12)(_counts)
+forget_counts = _kept_counts.cache_clear
+
+
 class Uniformization:
     """N is the number of steps, at the rate q, before a timer X ends.
 
@@ -52,40 +76,36 @@ class Uniformization:
         self.process = process
         self.rates = uniformization_rates(process)
         self.rounding = filled(process.points, EPS)
-        self._counts: dict[int, Expansion] = {}
-        self._weights: dict[int, Floats] = {}
+        self._counts: dict[int, _Counts] = {}
 
-    def _all_counts(self, timer: int, length: int, order: int) -> Expansion:
+    def _all_counts(self, timer: int, length: int, order: int) -> _Counts:
         known = self._counts.get(timer)
-        if known is None or known.head.shape[1] < length or known.rest.shape[1] <= order:
+        if known is None or known.weights.shape[1] < length or len(known.rest) <= order:
             if length > MAX_STEPS:
                 raise LimitError(
                     f"a timer of {self.process.timers[timer]!r:.80} must be followed over more than {MAX_STEPS:,} "
                     f"moves at rates up to {self.rates[:, timer].max():.6g}, which is the limit. A phase-type timer "
                     "has no such limit: see fit_moments."
                 )
-            length = max(length, _FIRST_STEPS if known is None else known.head.shape[1])
-            check_room(self.process.points, 4 * length)
-            counts = self.process.timers[timer].counts(self.rates[:, timer].copy())
-            known = self._counts[timer] = counts.expand(length, max(order, _FIRST_ORDER))
-            self._weights.pop(timer, None)
+            length = max(length, _FIRST_STEPS if known is None else known.weights.shape[1])
+            points = self.process.points
+            check_room(points, 4 * length)
+            counts = _kept_counts if points > 1 and points * length <= _MOST_KEPT else _counts
+            rates = self.rates[:, timer].tobytes()
+            known = self._counts[timer] = counts(self.process.timers[timer], rates, length, max(order, _FIRST_ORDER))
         return known
 
     def counts(self, timer: int, length: int, order: int) -> BlockSequence:
         """The law of N, listed at least this far."""
-        head, rest = self._all_counts(timer, length, order)
-        return BlockSequence(self.weights(timer, head.shape[1])[0], rest.T)
+        weights, rest = self._all_counts(timer, length, order)
+        return BlockSequence(weights[0], rest)
 
     def weights(self, timer: int, length: int) -> Floats:
         """(4, at least `length`, points): P(N = k), P(N > k) / q, and the sums of each from k on.
 
         The first weighs step k in Omega, and the second, the mean time until the next step, in Psi.
         """
-        head, rest = map(np.ascontiguousarray, self._all_counts(timer, length, 1))
-        if timer not in self._weights:
-            self._weights[timer] = np.empty((4, *head.T.shape))
-            tabulate_weights(head, rest, self.rates[:, timer].copy(), self._weights[timer])
-        return self._weights[timer]
+        return self._all_counts(timer, length, 1).weights
 
     def outlasts(self, timer: int, steps: int) -> bool:
         """Whether so many steps are followed, at some point."""
@@ -97,7 +117,7 @@ class Uniformization:
     def note_rounding(self, timer: int, steps: int) -> None:
         """The weights must sum to 1 and to E[X]. What they miss by is their error, and each step adds its own."""
         time = self.process.timers[timer]
-        total, total_time = self._weights[timer][2:, 0]
+        total, total_time = self._counts[timer].weights[2:, 0]
         missed = np.abs(total - 1) + np.abs(total_time - time.means) / (time.means + TINY)
         typical_steps = np.minimum(self.rates[:, timer] * time.means, steps)
         self.rounding = np.maximum(self.rounding, missed + time.mean_error + EPS * (1 + typical_steps))

@@ -41,16 +41,15 @@ class Solved(NamedTuple):
 def _horner(folded: Floats, solution: Floats) -> None:
     length, points, rows, size = folded.shape
     for k in range(length - 2, -1, -1):
-        for point in range(points):
-            if size > _FEW_PHASES:
+        if size > _FEW_PHASES:
+            for point in range(points):
                 multiply(folded[k, point], folded[k + 1, point], solution[point], 1.0)
-                continue
-            for i in range(rows):
+            continue
+        for i in range(rows):
+            for inner in range(size):
                 for j in range(size):
-                    total = 0.0
-                    for inner in range(size):
-                        total += folded[k + 1, point, i, inner] * solution[point, inner, j]
-                    folded[k, point, i, j] += total
+                    for point in range(points):
+                        folded[k, point, i, j] += folded[k + 1, point, i, inner] * solution[point, inner, j]
 
 
 def fold(blocks: Floats, solution: Floats) -> Floats:
@@ -74,7 +73,9 @@ def _balance_flows(transposed: Floats, rises: Floats, falls: Floats, exits: Floa
             flows[0, i] = flows[1, i] = 0.0
         if size == 1:  # The loops below, in registers. One phase with thousands of blocks is common.
             flow = slope = value = 0.0
-            for k in range(len(falls) - 1, -1, -1):
+            # The falls decrease, so those that R ** k weighs by under 1e-26 are lost in rounding.
+            reach = 60 / -math.log(transposed[0, 0]) if 0 < transposed[0, 0] < 1 else math.inf
+            for k in range(int(min(len(falls) - 1.0, reach + 1)), -1, -1):
                 value = falls[k, 0] + flow
                 flow, slope = transposed[0, 0] * value, transposed[0, 0] * (value + slope)
             exits[0], flows[0, 0], flows[1, 0] = value, flow, slope
