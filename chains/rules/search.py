@@ -8,6 +8,8 @@ import numpy as np
 from chains.rules.expansion import Move, Node, Phase, PhaseExpansion, phase_of
 from chains.rules.graph import StateGraph, process_of
 from chains.rules.reader import State
+from chains.rules.tail_structure import run_around
+from chains.rules.tiling import Nodes, Tiles, most_moves, tiled
 from chains.varying import Varying
 from mam.arrays import Bools, Floats, Ints, filled
 from mam.errors import LimitError
@@ -18,6 +20,9 @@ from mam.regenerative.process import BOUNDARY, Tail, Transitions
 MAX_STATES = 1_000_000
 MAX_PER_LEVEL = 50_000
 MAX_MOVES = 30_000_000
+_SHORTEST_RUN = 50
+_PATIENCE = 128  # Nodes that are read one by one before a run is sought.
+_NODES_PER_PHASE = 8  # So many must have been read for each phase that is tried on the symbolic level.
 
 
 class NodeSearch(Search):
@@ -39,6 +44,7 @@ class NodeSearch(Search):
         self._labels = array("i")  # The kind and the event of each transition.
         self._latest: list[Move] = []
         self._varying: dict[int, Floats] = {}  # The values of those transitions that differ by the point.
+        self._patience = _PATIENCE
         self._note_new_nodes()
 
     def restarted(self) -> "NodeSearch":
@@ -74,7 +80,7 @@ class NodeSearch(Search):
             self.pending.append(number)
 
     def _check_room(self, state: State) -> None:
-        if self._crowds[state[0]] > MAX_PER_LEVEL:
+        if self._crowds.get(state[0], 0) > MAX_PER_LEVEL:
             raise LimitError(
                 f"over {MAX_PER_LEVEL:,} states have the number {state[0]}, such as {state!r:.200}. Only the first "
                 "field of a state may grow without bound: let it count everything that does, as a sum would."
@@ -100,7 +106,48 @@ class NodeSearch(Search):
             self.pending = left + self.pending[done:]
 
     def grow_below(self, ceiling: int) -> None:
-        self.grow(lambda node: self.levels[node] < ceiling)
+        """Where the search has been going up for a while, it tries whether a run of equal levels lies ahead."""
+        while self._grow_some(ceiling):
+            if not self._take_run(ceiling):
+                self._patience *= 2
+
+    def _grow_some(self, ceiling: int) -> bool:
+        """Whether patience ran out."""
+        pause = len(self.expanded) + self._patience
+        self.grow(lambda node: self.levels[node] < ceiling and len(self.expanded) < pause)
+        return len(self.expanded) == pause
+
+    def _take_run(self, ceiling: int) -> bool:
+        """Expand at once the run of levels that the highest waiting node is in, if there is one."""
+        waiting = [node for node in self.pending if self.levels[node] < ceiling - _SHORTEST_RUN]
+        if not waiting or self.expansion.reader.points > 1:
+            return False
+        node = self.states[max(waiting, key=self.levels.__getitem__)]
+        run = run_around(self.expansion, phase_of(node), node[0][0], ceiling, len(self.expanded) // _NODES_PER_PHASE)
+        if run is None or run.high < node[0][0] + _SHORTEST_RUN:
+            return False
+        phases = np.array([self.phase_numbers.setdefault(phase, len(self.phase_numbers)) for phase in run.moves])
+        levels, places = np.array(self.levels), np.full(len(self.phase_numbers), -1)
+        places[phases] = np.arange(len(phases))
+        known = Nodes(levels, places[np.array(self.phases)])
+        room = min(MAX_STATES - len(self.states), (MAX_MOVES - len(self._labels) // 2) // most_moves(run))
+        tiles = tiled(run, known, np.array(self.pending), room)
+        self._record(tiles, list(run.moves), phases)
+        return len(tiles.expanded) > 0
+
+    def _record(self, tiles: Tiles, phases: list[Phase], phase_numbers: Ints) -> None:
+        levels, places = tiles.nodes
+        known = len(self.states)
+        pairs = zip(levels.tolist(), map(phases.__getitem__, places.tolist()), strict=True)
+        numbers = self.number_all([((level, *others), running) for level, (others, running) in pairs])
+        self.levels.frombytes(levels[numbers >= known].tobytes())
+        self.phases.frombytes(phase_numbers[places[numbers >= known]].tobytes())
+        expanded = numbers[tiles.expanded]
+        self.pending = np.setdiff1d(np.append(self.pending, numbers[numbers >= known]), expanded).tolist()
+        values = np.array([move.value for move in tiles.moves], float)
+        labels = [(move.kind, self._names.setdefault(move.name, len(self._names))) for move in tiles.moves]
+        self.record(expanded, tiles.counts, numbers[tiles.targets], values[tiles.which])
+        self._labels.frombytes(np.array(labels, np.intc)[tiles.which].tobytes())
 
     def phases_at(self, nodes: Iterable[int]) -> dict[Phase, int]:
         """The phases of these nodes, each with a level at which it is found."""

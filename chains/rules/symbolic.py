@@ -34,6 +34,36 @@ class Notes:
         self.comparisons = 0
         self.latest: set[int] = set()  # The thresholds that this call has added.
 
+    def sign_of(self, gap: "SymbolicLevel") -> Any:
+        """A number with the sign that the difference of two compared numbers has at high levels."""
+        threshold = gap.past_roots()
+        if threshold not in self.thresholds:
+            self.thresholds.add(threshold)
+            self.latest.add(threshold)
+        # Numbers that come from the sample level make sense only beside that level.
+        return gap.sample() if self.sampled else gap.terms[-1]
+
+
+class LocalNotes(Notes):
+    """The symbol stands for the levels around the sample level instead. The answer holds from `low` to `high`."""
+
+    def __init__(self, sample_level: int) -> None:
+        super().__init__(sample_level)
+        self.low = 0.0
+        self.high = math.inf
+
+    def sign_of(self, gap: "SymbolicLevel") -> Any:
+        if len(gap.terms) > 2:
+            return gap.sample()
+        constant, slope = gap.terms
+        root = -constant / slope
+        # A whole level is left on each side, for the rounding of the root.
+        if root >= self.sample_level:
+            self.high = min(self.high, root - 1)
+        else:
+            self.low = max(self.low, root + 1)
+        return constant + slope * self.sample_level
+
 
 class SymbolicLevel:
     """A polynomial in a level that is higher than anything it is compared with.
@@ -100,13 +130,13 @@ class SymbolicLevel:
     def __rsub__(self, other: Any) -> Any:
         return -self + other
 
-    def _sample(self) -> Any:
+    def sample(self) -> Any:
         self.notes.sampled = True
         return sum(term * self.notes.sample_level**power for power, term in enumerate(self.terms))
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, SymbolicLevel):
-            return self._sample() / other._sample()
+            return self.sample() / other.sample()
         return self._like([term / self._terms_of(other)[0] for term in self.terms])
 
     def __pow__(self, power: Any) -> Any:
@@ -115,19 +145,19 @@ class SymbolicLevel:
         return float(self) ** float(power)
 
     def __float__(self) -> float:
-        return float(self._sample())
+        return float(self.sample())
 
     def __rtruediv__(self, other: Any) -> Any:
-        return other / self._sample()
+        return other / self.sample()
 
     def __rpow__(self, other: Any) -> Any:
         return other ** float(self)
 
     def __floordiv__(self, other: Any) -> Any:
-        return self._sample() // other
+        return self.sample() // other
 
     def __mod__(self, other: Any) -> Any:
-        return self._sample() % other
+        return self.sample() % other
 
     def _compare(self, other: Any, relation: Callable[[Any, Any], Any]) -> bool:
         self.notes.comparisons += 1
@@ -138,12 +168,7 @@ class SymbolicLevel:
             return bool(relation(gap, 0))
         if abs(gap.terms[0]) == math.inf:
             return bool(relation(gap.terms[0], 0))
-        threshold = gap.past_roots()
-        if threshold not in self.notes.thresholds:
-            self.notes.thresholds.add(threshold)
-            self.notes.latest.add(threshold)
-        # Numbers that come from the sample level make sense only beside that level.
-        return bool(relation(gap._sample() if self.notes.sampled else gap.terms[-1], 0))
+        return bool(relation(self.notes.sign_of(gap), 0))
 
     def past_roots(self) -> int:
         """A level from which neither this nor any derivative changes its sign, by Kioustelidis' bound on the positive

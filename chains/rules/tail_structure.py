@@ -1,5 +1,7 @@
-"""Whether the rules repeat from some level on. They are run on a symbolic level, which notes every threshold."""
+"""Whether the rules repeat, for good or on a run of levels. They are called on a symbolic level, which notes every
+threshold."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
@@ -8,7 +10,7 @@ from typing import Any, NamedTuple
 from chains.rules.events import Rate, Timer
 from chains.rules.expansion import Move, Phase, PhaseExpansion
 from chains.rules.reader import MAX_EVENTS
-from chains.rules.symbolic import SAMPLE_LEVELS, EndlessError, Notes, SymbolicLevel
+from chains.rules.symbolic import SAMPLE_LEVELS, EndlessError, LocalNotes, Notes, SymbolicLevel
 from mam.errors import InvalidModelError, LimitError
 from mam.reachable import reachable
 from mam.regenerative.process import SUBORDINATED
@@ -102,7 +104,9 @@ class TailStructure:
         return None
 
 
-def closure(seeds: dict[Phase, int], moves_of: Callable[[Phase], list[RelativeMove]]) -> TailStructure:
+def closure(
+    seeds: dict[Phase, int], moves_of: Callable[[Phase], list[RelativeMove]], most_phases: int = MAX_TAIL_PHASES
+) -> TailStructure:
     """The phases that the seeds lead to at high levels, with their moves."""
     structure = TailStructure(repeat=True, phases=dict(seeds), tied=True)
 
@@ -114,27 +118,51 @@ def closure(seeds: dict[Phase, int], moves_of: Callable[[Phase], list[RelativeMo
                 structure.tied &= structure.phases.setdefault(move.phase, level) == level
                 yield move.phase
 
-    if any(found > MAX_TAIL_PHASES for _, found in reachable(seeds, targets)):
+    if any(found > most_phases for _, found in reachable(seeds, targets)):
         return TailStructure(endless=True)
     return structure
 
 
 def look_ahead(expansion: PhaseExpansion, seeds: dict[Phase, int]) -> TailStructure:
-    first = _SymbolicRun(expansion, seeds, SAMPLE_LEVELS[0])
+    first = _SymbolicReading(expansion, seeds, Notes(SAMPLE_LEVELS[0]))
     structure, thresholds = first.structure, first.thresholds
     if first.notes.sampled:
         # A threshold that came from the sample level, as in min(n, n // 10), moves with it. A true one stays.
-        thresholds &= _SymbolicRun(expansion, seeds, SAMPLE_LEVELS[1]).thresholds
+        thresholds &= _SymbolicReading(expansion, seeds, Notes(SAMPLE_LEVELS[1])).thresholds
     structure.bound = max(thresholds, default=0)
-    if structure.repeat and not all(_holds(expansion, structure, structure.base + far) for far in (0, 10**9 + 7)):
+    base = structure.base
+    if structure.repeat and not all(_holds(expansion, structure, base + far) for far in (0, 10**9 + 7)):
         structure.repeat = False
         structure.opaque = True
     return structure
 
 
-class _SymbolicRun:
-    def __init__(self, expansion: PhaseExpansion, seeds: dict[Phase, int], sample_level: int) -> None:
-        self.notes = Notes(sample_level)
+class Run(NamedTuple):
+    """Some phases, which lead to no others, with the moves that they have at each level from `low` to `high`."""
+
+    low: int
+    high: int
+    moves: dict[Phase, list[RelativeMove]]
+
+
+def run_around(expansion: PhaseExpansion, phase: Phase, level: int, ceiling: int, most_phases: int) -> Run | None:
+    """The levels below the ceiling on which the rules are as they are on this one. None if they are not constant."""
+    notes = LocalNotes(level)
+    structure = _SymbolicReading(expansion, {phase: level}, notes, most_phases).structure
+    low = math.ceil(min(notes.low, ceiling))
+    high = math.floor(min(notes.high, ceiling - 1))
+    if not structure.repeat or structure.tied or not low <= level <= high:
+        return None
+    if not all(_holds(expansion, structure, each) for each in (low, (low + high) // 2, high)):
+        return None
+    return Run(low, high, structure.moves)
+
+
+class _SymbolicReading:
+    def __init__(
+        self, expansion: PhaseExpansion, seeds: dict[Phase, int], notes: Notes, most_phases: int = MAX_TAIL_PHASES
+    ) -> None:
+        self.notes = notes
         self._rules = expansion.reader.rules
         self._expansion = expansion.of(self._guarded)
         self._seeds = seeds
@@ -142,7 +170,7 @@ class _SymbolicRun:
         self._of_seeds: set[int] = set()
         self._varies = self._refused = self._level_in_phase = self._looked_up = False
         try:
-            structure = closure(seeds, self._moves)
+            structure = closure(seeds, self._moves, most_phases)
             # Endless phases may each have a higher threshold, as in n > second_field.
             self.thresholds = self._of_seeds if structure.endless else self.notes.thresholds
         except EndlessError:

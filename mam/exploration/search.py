@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from heapq import heappop, heappush
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -105,6 +105,22 @@ class Search:
             self._require_noise(state, negative)
         self._ends.append(len(rates))
         self.expanded.append(place)
+
+    def number_all(self, states: list[Any]) -> Ints:
+        """As `number`, for many distinct states."""
+        places, known = self._places, len(self.states)
+        numbers = np.array([places.setdefault(state, len(places)) for state in states], np.int64)
+        self.states.extend(compress(states, (numbers >= known).tolist()))
+        return numbers
+
+    def record(self, places: Ints, counts: Ints, targets: Ints, rates: Floats) -> None:
+        """Expand many states at once, each with so many of the transitions."""
+        used = self._ends[-1]
+        del self._rates[used:], self._targets[used:]
+        self._rates.frombytes(rates.tobytes())
+        self._targets.frombytes(targets.astype(np.intc).tobytes())
+        self._ends.frombytes((used + counts.cumsum()).tobytes())
+        self.expanded.frombytes(places.astype(np.intc).tobytes())
 
     def _require_noise(self, state: Any, negative: list[tuple[Any, Any]]) -> None:
         """Refuse a negative rate unless it is noise beside the state's other rates; with none, beside the chain's."""
