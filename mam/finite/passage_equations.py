@@ -16,8 +16,9 @@ from mam.finite.uniformization import MAX_OUTPUT, MAX_SQUARED_STATES, evolve
 from mam.linalg.exits import Exits
 from mam.linalg.solvers import totals_until_exit
 from mam.linalg.sparse import Sparse, compressed, from_entries, restrict, total_rates
+from mam.transforms.atoms import NO_ATOMS, Atoms
 from mam.transforms.line import Complexes, DivergesError, Line
-from mam.transforms.passage import ENDS, ESCAPE, GOAL, NEVER, NO_ATOMS, Atoms, Equations, by_end
+from mam.transforms.passage import ENDS, ESCAPE, GOAL, NEVER, Equations, by_end
 
 UNDER_WAY = -1  # In place of an end, for a state that is none.
 

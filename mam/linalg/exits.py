@@ -5,6 +5,8 @@ transform near 0 then keeps its digits, however rare the exit is. Left of 0 the 
 there a pivot is rather 1 less what stays.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -12,7 +14,7 @@ from numpy.typing import NDArray
 
 from mam.arrays import TINY, Floats, Ints
 from mam.errors import LimitError
-from mam.jit import kernel
+from mam.jit import kernel, summing_kernel
 from mam.linalg.banded import Band
 from mam.linalg.sparse import from_entries, total_rates
 
@@ -66,26 +68,29 @@ def _fill_in(starts: Ints, targets: Ints, most: float, ends: Ints, columns: Ints
 
 @kernel
 def _eliminate(
-    entries: tuple[Ints, Ints, Ints], ends: Ints, columns: Ints, values: Complexes, exits: Complexes
-) -> float:
-    """Fills `exits` with those of the last row, and returns the least real part of a pivot."""
+    entries: tuple[Ints, Ints, Ints],
+    ends: Ints,
+    columns: Ints,
+    values: Complexes,
+    row: Floats,
+    shares: Floats,
+    pivots: Complexes,
+) -> None:
+    """Fills `shares` and `pivots`. The parts of `row` and `shares` lie `apart`."""
     starts, targets, order = entries
-    size, points = len(starts) - 1, values.shape[1]
-    # Real and imaginary parts lie apart, so that the innermost loop vectorizes.
-    row = np.zeros((size + len(exits), 2 * points))
-    shares = np.empty((ends[-1], 2 * points))
-    least = np.inf
+    size, points = pivots.shape
     for i in range(size):
         first, middle, last = ends[2 * i], ends[2 * i + 1], ends[2 * i + 2]
         for entry in range(starts[i], starts[i + 1]):
             for p in range(points):
                 row[targets[entry], p] += values[order[entry], p].real
                 row[targets[entry], points + p] += values[order[entry], p].imag
-        for k in columns[first:middle]:
-            real, imaginary = row[k, :points], row[k, points:]
+        for left in range(first, middle):
+            k = columns[left]
             for slot in range(ends[2 * k + 1], ends[2 * k + 2]):
-                _add_product(row[columns[slot]], real, imaginary, shares[slot])
+                add_product(row, columns[slot], row, k, shares, slot)
             for p in range(2 * points):
+                shares[left, p] = row[k, p]
                 row[k, p] = 0.0
         for p in range(points):
             pivot, magnitude = 0j, 0.0
@@ -94,7 +99,7 @@ def _eliminate(
                 magnitude += abs(row[j, p]) + abs(row[j, points + p])
             if magnitude > _CANCELLING:
                 pivot = 1 - complex(row[i, p], row[i, points + p])
-            least = min(least, pivot.real)
+            pivots[i, p] = pivot
             scale = 1 / pivot if pivot != 0 else complex(np.nan, 0.0)
             for slot in range(middle, last):
                 j = columns[slot]
@@ -102,32 +107,45 @@ def _eliminate(
                 share = 0j if abs(share.real) + abs(share.imag) < TINY else share
                 shares[slot, p], shares[slot, points + p] = share.real, share.imag
                 row[j, p] = row[j, points + p] = 0.0
-                if i == size - 1:
-                    exits[j - size, p] = share
             row[i, p] = row[i, points + p] = 0.0
-    return least
 
 
-@kernel
-def _add_product(total: Floats, real: Floats, imaginary: Floats, other: Floats) -> None:
-    points = len(real)
-    total_imaginary, other_imaginary = total[points:], other[points:]
-    for p in range(points):
-        total[p] += real[p] * other[p] - imaginary[p] * other_imaginary[p]
-        total_imaginary[p] += real[p] * other_imaginary[p] + imaginary[p] * other[p]
+@summing_kernel
+def add_product(totals: Floats, row: int, left: Floats, i: int, right: Floats, j: int) -> None:
+    """Of rows whose parts lie `apart`."""
+    sets = totals.shape[1] // 2
+    for p in range(sets):
+        a, b, c, d = left[i, p], left[i, sets + p], right[j, p], right[j, sets + p]
+        totals[row, p] += a * c - b * d
+        totals[row, sets + p] += a * d + b * c
+
+
+class Factors(NamedTuple):
+    """Row i of the elimination has `shares[k]` of row `columns[k]`: before its division by `pivots[i]` for k from
+    `ends[2 i]` on, and after it for k from `ends[2 i + 1]` up to `ends[2 i + 2]`. Their parts lie `apart`."""
+
+    ends: Ints
+    columns: Ints
+    shares: Floats
+    pivots: Complexes
 
 
 class Exits:
     """Entries lead from `size` states to these or to the exits, which are numbered on from there. They may repeat.
 
     The chain starts in the last state, to which no entry leads. `work` is for one set of weights, and inf if that is
-    over MAX_WORK. `batch` sets fit in memory together.
+    over MAX_WORK. A set takes `room` numbers, and `batch` sets fit in memory together.
+    States that are `in_order` are eliminated as they stand, and need no start.
     """
 
-    def __init__(self, sources: Ints, targets: Ints, size: int, exits: int) -> None:
+    def __init__(self, sources: Ints, targets: Ints, size: int, exits: int, in_order: bool = False) -> None:
         self._exits = exits
         self._size = size
         self.work = np.inf
+        self.room = 0
+        if in_order:
+            self._plan(sources, targets, np.arange(size))
+            return
         inner = (targets < size) & (sources < size - 1) & (sources != targets)
         links = from_entries(sources[inner], targets[inner], np.ones(np.count_nonzero(inner)), size - 1)
         states = np.arange(size - 1)
@@ -153,6 +171,7 @@ class Exits:
             self.work = work + len(sources)
             self._entries = starts, columns, by_row
             self._pattern = ends, filled[: ends[-1]].copy()
+            self.room = len(columns) + int(ends[-1])
 
     @property
     def batch(self) -> int:
@@ -161,10 +180,34 @@ class Exits:
                 f"eliminating these {self._size:,} states takes over {MAX_WORK:.0e} steps for each point of a "
                 "transform, which is the limit. Ask for an earlier time; the moments have no such limit."
             )
-        return min(_BATCH_ENTRIES // (len(self._entries[1]) + len(self._pattern[1])) + 1, _WIDEST_BATCH)
+        return min(_BATCH_ENTRIES // self.room + 1, _WIDEST_BATCH)
+
+    def _eliminated(self, values: Complexes | Floats) -> tuple[Floats, Complexes]:
+        sets = values.shape[1]
+        row = np.zeros((self._size + self._exits, 2 * sets))
+        shares, pivots = np.empty((len(self._pattern[1]), 2 * sets)), np.empty((self._size, sets), complex)
+        _eliminate(self._entries, *self._pattern, np.ascontiguousarray(values, complex), row, shares, pivots)
+        return shares, pivots
+
+    def factors(self, values: Complexes) -> Factors:
+        """From weights (entries, sets), for states that are in order."""
+        shares, pivots = self._eliminated(values)
+        return Factors(*self._pattern, shares, pivots)
 
     def __call__(self, values: Complexes | Floats) -> tuple[Complexes, bool]:
         """From weights (entries, sets): the share of each exit, (exits, sets), and whether all pivots were positive."""
+        shares, pivots = self._eliminated(values)
+        ends, columns = self._pattern
         exits = np.zeros((self._exits, values.shape[1]), complex)
-        least = _eliminate(self._entries, *self._pattern, np.ascontiguousarray(values, complex), exits)
-        return exits, least > 0
+        exits[columns[ends[-2] :] - self._size] = together(shares[ends[-2] :])
+        return exits, not (pivots.real <= 0).any()
+
+
+def apart(values: Complexes | Floats) -> Floats:
+    """Along the last axis, the real parts and then the imaginary ones. Unlike complex loops, theirs vectorize."""
+    return np.concatenate([values.real, values.imag], axis=-1)
+
+
+def together(parts: Floats) -> Complexes:
+    sets = parts.shape[-1] // 2
+    return np.asarray(parts[..., :sets] + 1j * parts[..., sets:])

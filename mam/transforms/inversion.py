@@ -13,6 +13,7 @@ FIRST_TERMS = 384
 _PERIOD = 8  # In horizons.
 _DAMPING = 4.75  # Per horizon. Later periods add exp(-38), and rounding grows by at most exp(4.75).
 _SHARPNESS = 36.0
+_FELT = 1.25  # In horizons. The series does not feel what the function does after this.
 _PROBES = _PERIOD - np.array([0.26, 0.29, 0.33, 0.38, 0.43, 0.49])
 _TWELFTHS = np.array([12, 10, 8, 7, 6])  # Of the terms, at which the series is cut to see how it converges.
 _BATCH_ENTRIES = 1 << 20
@@ -52,6 +53,8 @@ class Inversion:
     ) -> None:
         self._transform, self._horizon = transform, horizon
         self.line = Line((_DAMPING - tilt) / horizon, 2 * math.pi / (_PERIOD * horizon), 0, FIRST_TERMS)
+        if not tilt:  # Else later periods are not damped away.
+            self.line = self.line._replace(horizon=_FELT * horizon)
         self._known = transform(self.line)
         self._harmonics = sorted({round(_PERIOD * horizon / period) for period in periods})
         self._bands: dict[int, Complexes] = {}

@@ -25,7 +25,8 @@ _MAX_TILT = 1536
 _TIE = 1e-12  # An atom this near, relatively, counts as hit.
 _MOSTLY = 0.99
 _GRID = np.linspace(0.5 + 1e-9, 1 - 1e-9, 25)  # In horizons.
-_NODES, _CORRECTIONS = 8, 4
+_NODES, _CORRECTIONS = 8, 8
+_ROUGH = 1e-3 / _AIM  # A table of guesses needs three digits, also beside a corner.
 _CDF, _SF, _PDF = range(3)
 
 
@@ -140,10 +141,10 @@ class Law(ContinuousDistribution):
     def _interpolated(self, levels: Floats) -> tuple[Floats, Floats]:
         """Quantiles where the law is smooth, and the errors of their tails; NaN elsewhere, for a search to find.
 
-        One inversion gives a rough table for its horizon. The guess from that table is then corrected along its slope.
+        One inversion gives a rough table for its horizon. The guess from that table is then corrected by secants.
         """
         upper, tails = levels > 0.5, np.minimum(levels, 1 - levels)
-        guesses, slopes, quantiles, errors = np.full((4, len(levels)), np.nan)
+        guesses, slopes, quantiles, errors, steps, gaps = np.full((6, len(levels)), np.nan)
         for side in np.unique(upper).tolist():
             own = np.flatnonzero((upper == side) & (levels > self._transform.at_once))
             guesses[own], slopes[own] = self._guesses(tails[own], side)
@@ -155,8 +156,12 @@ class Law(ContinuousDistribution):
             values, doubts = self._nearer_tail(guesses[pending], upper[pending], least)
             hit = np.abs(values - tails[pending]) <= np.minimum(doubts, TOL * tails[pending]) / 8 + 1e-13 * values
             quantiles[pending[hit]], errors[pending[hit]] = guesses[pending[hit]], doubts[hit]
-            steps = np.log(tails[pending] / np.maximum(values, TINY)) * slopes[pending]
-            guesses[pending] += np.where(np.abs(steps) < guesses[pending] / 16, steps, np.nan)
+            gap = np.log(tails[pending] / np.maximum(values, TINY))
+            with np.errstate(all="ignore"):
+                secants = steps[pending] / (gaps[pending] - gap)
+            slopes[pending] = np.where(secants * slopes[pending] > 0, secants, slopes[pending])
+            gaps[pending], steps[pending] = gap, gap * slopes[pending]
+            guesses[pending] += np.where(np.abs(steps[pending]) < guesses[pending] / 16, steps[pending], np.nan)
         return quantiles, errors
 
     def _guesses(self, tails: Floats, upper: bool) -> tuple[Floats, Floats]:
@@ -173,7 +178,7 @@ class Law(ContinuousDistribution):
                 horizon = horizons(np.array([self._unit * min(means, 7.0)]), self._unit).item()
             seen.add(horizon)
             times = horizon * _GRID
-            found = self._nearer_tail(times, np.full(len(times), upper), 1e5 * tails[pending].min())[0]
+            found = self._nearer_tail(times, np.full(len(times), upper), _ROUGH * tails[pending].min())[0]
             logs = sign * np.log(np.maximum(found, TINY))
             inside = pending & (logs[0] <= wanted) & (wanted <= logs[-1])
             guesses[inside], slopes[inside] = _inverse_interpolation(times, logs, wanted[inside])

@@ -22,12 +22,16 @@ class DivergesError(Exception):
 
 
 class Line(NamedTuple):
-    """The points damping + i * step * k, for `size` values of k from `first` on."""
+    """The points damping + i * step * k, for `size` values of k from `first` on.
+
+    A transform on it may be that of any function which is right up to the time `horizon`.
+    """
 
     damping: float
     step: float = 0.0
     first: int = 0
     size: int = 1
+    horizon: float = math.inf
 
     @property
     def points(self) -> Complexes:

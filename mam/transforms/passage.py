@@ -15,6 +15,7 @@ import numpy as np
 from mam.arrays import EPS, Floats
 from mam.errors import ConvergenceError, LimitError
 from mam.refinement import Estimate, Refinement, changes_to_come, how_far
+from mam.transforms.atoms import Atoms
 from mam.transforms.line import Complexes, Line
 
 ENDS = GOAL, ESCAPE, OVERRUN, NEVER = range(4)
@@ -22,19 +23,6 @@ ENDS = GOAL, ESCAPE, OVERRUN, NEVER = range(4)
 _CHEAP_WORK = 5e5  # For a point of a line. Up to this, a stage is made larger than `tol` needs.
 _DEAR_WORK = 5e6
 _CHERNOFF_EXPONENTS = 40.0, 6.0, 0.1
-
-
-class Atoms(NamedTuple):
-    """Ascending times with their probabilities, and about the largest probability that is left out. If they are
-    `complete`, nothing else lies within their reach."""
-
-    times: Floats
-    weights: Floats
-    missed: float = 0.0
-    complete: bool = False
-
-
-NO_ATOMS = Atoms(np.empty(0), np.empty(0))
 
 
 class Equations(Protocol):

@@ -12,10 +12,11 @@ from mam.arrays import TINY, Floats
 from mam.continuous import ContinuousDistribution, checked_variance
 from mam.discrete import check_points, listed_variance
 from mam.errors import ConvergenceError
+from mam.transforms.atoms import Atoms
 from mam.transforms.inversion import FIRST_TERMS, horizons
 from mam.transforms.law import DENSITY_TOL, Law
 from mam.transforms.line import Complexes, DivergesError, Line
-from mam.transforms.passage import ESCAPE, GOAL, NEVER, OVERRUN, Atoms, Passage, WithTransient
+from mam.transforms.passage import ESCAPE, GOAL, NEVER, OVERRUN, Passage, WithTransient
 
 WORTH_DIGITS = 1e9  # The work that is spent on a transient for the digits of a small probability.
 _ATOMS_PAST_HORIZON = 1.5

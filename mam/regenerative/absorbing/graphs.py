@@ -1,14 +1,14 @@
 """Questions about a graph with rates: which states look alike, which are linked, and how far apart they are."""
 
+import graphlib
+
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from mam.arrays import EPS, Bools, Floats, Ints
-from mam.jit import kernel
 from mam.linalg.sparse import Indices, from_entries
-from mam.regenerative.absorbing.process import EXTRA_ROWS
 
 Hashes = NDArray[np.uint64]
 
@@ -67,54 +67,22 @@ def components(sources: Ints, targets: Ints, size: int) -> Ints:
     return np.asarray(connected_components(links, directed=False)[1], dtype=np.int64)
 
 
-@kernel
-def ordered_classes(first: Ints, target: Indices) -> tuple[Ints, Ints, Ints, Ints]:
-    """The states in order, where each class begins, its band, and the place of each state: -1 for the extra rows.
+def ordered_classes(sources: Ints | Indices, targets: Ints | Indices, size: int) -> Ints:
+    """The strongly connected class of each state. They are numbered so that no edge leads to a higher number."""
+    if (sources >= targets).all():
+        return np.arange(size)
+    if (sources <= targets).all():
+        return np.arange(size - 1, -1, -1)
+    links = from_entries(sources, targets, np.ones(len(sources)), size)
+    return in_order(connected_components(links, connection="strong")[1].astype(np.int64), sources, targets)
 
-    This is Tarjan's search, which completes a class after all that it leads to. scipy's promises no such order.
-    """
-    size = len(first) - 1
-    order, bounds, bands = np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.zeros(size, np.int64)
-    places = np.full(size + EXTRA_ROWS, -1)
-    # Where each state stands on the stack, counted from 1, and the lowest such state that it is known to reach.
-    height, lowest = np.zeros(size, np.int64), np.zeros(size, np.int64)
-    stack, path, entry = np.empty(size, np.int64), np.empty(size, np.int64), first.copy()
-    classes = stacked = 0
-    for root in range(size):
-        path[0] = root
-        depth = 0 if height[root] else 1
-        while depth:
-            state = path[depth - 1]
-            if not height[state]:
-                stack[stacked] = state
-                stacked += 1
-                height[state] = lowest[state] = stacked
-            if entry[state] < first[state + 1]:
-                end = target[entry[state]]
-                if end < size and not height[end]:
-                    path[depth] = end
-                    depth += 1
-                    continue
-                if end < size and places[end] < 0:
-                    lowest[state] = min(lowest[state], lowest[end])
-                entry[state] += 1
-                continue
-            depth -= 1
-            if lowest[state] == height[state]:
-                for member in stack[height[state] - 1 : stacked]:
-                    places[member] = classes
-                bounds[classes + 1] = bounds[classes] + stacked - height[state] + 1
-                stacked = height[state] - 1
-                classes += 1
-    # Within a class the states keep their own order, which is by level.
-    filled = bounds.copy()
-    class_of = places.copy()
-    for state in range(size):
-        places[state] = filled[class_of[state]]
-        order[places[state]] = state
-        filled[class_of[state]] += 1
-    for state in range(size):
-        for end in target[first[state] : first[state + 1]]:
-            if class_of[end] == class_of[state]:
-                bands[class_of[state]] = max(bands[class_of[state]], abs(places[end] - places[state]))
-    return order, bounds[: classes + 1], bands[:classes], places
+
+def in_order(classes: Ints, sources: Ints | Indices, targets: Ints | Indices) -> Ints:
+    """scipy's search finds the classes in this order, but does not promise to."""
+    if (classes[sources] >= classes[targets]).all():
+        return classes
+    sorter = graphlib.TopologicalSorter({each: [] for each in range(classes.max() + 1)})
+    for source, target in zip(classes[sources].tolist(), classes[targets].tolist(), strict=True):
+        if source != target:
+            sorter.add(source, target)
+    return np.argsort(list(sorter.static_order()))[classes]

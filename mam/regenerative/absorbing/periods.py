@@ -1,165 +1,214 @@
-"""Every period of an absorbing process, step by step. With P the uniformized step of the subordinated chain, row i of
+"""The periods of an absorbing process. With P the uniformized step of the subordinated chain, row i of
 
-    K(s) = sum over l of  E[exp(-s X); l steps] P^l Delta  +  E[integral of exp(-s t) while l steps are made] P^l Q-bar
+    K(s) = sum over l of  a_l(s) P^l Delta  +  b_l(s) P^l Q-bar
 
-is the transform of the period that starts in i, joint with where it leads. The real matrices are found once. Each of
-their entries names the *slot* of its weight, which `weights.py` fills in for any s.
+is the transform of the period that starts in i, joint with where it leads; a and b are `mam.regenerative.weights`. A
+state without a timer is one whose period has only step 0, with its rates for Delta and a = b = 1 / (s + their sum).
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from mam.arrays import EPS, Floats, Ints
+from mam.arrays import EPS, Bools, Floats, Ints
 from mam.errors import LimitError
-from mam.jit import kernel
-from mam.linalg.sparse import Indices
+from mam.linalg.sparse import Sparse, compressed, from_entries, source_of_entries, total_rates
 from mam.regenerative.absorbing.graphs import ordered_classes
-from mam.regenerative.absorbing.process import CLOCK, EXTRA_ROWS, AbsorbingProcess, Moves
+from mam.regenerative.absorbing.process import CLOCK, EXTRA_ROWS, LOST, AbsorbingProcess, Moves, joined
 from mam.regenerative.process import FIRING, NO_TIMER, SUBORDINATED
+from mam.regenerative.step_powers import StepPowers
 from mam.regenerative.timer import TransientTimer
 from mam.regenerative.uniformization import MAX_STEPS, SLACK_IN_CYCLES
+from mam.regenerative.weights import FIRES, KINDS, LASTS, Weights
 
-# Step l has the slots 4 l + these: the timer fires at that step, and the time spent at it; then both from that step on.
-FIRES, LASTS, FIRES_LATER, LASTS_LATER = range(4)
-SLOTS = 4
-MAX_ENTRIES = 100_000_000
+MAX_ALL_STEPS = 200_000_000
+MAX_ENTRIES = 50_000_000
 
 
-class Periods(NamedTuple):
-    """Row i holds the entries from `first[i]` up to `first[i + 1]`. A row without a timer holds its rates, and a 1 for
-    the clock."""
+class Entries(NamedTuple):
+    """Terms of K: each `value` is to be multiplied by the weight of its `kind` for its `step`."""
 
-    first: Ints
-    target: Indices
-    slot: Indices
+    source: Ints
+    target: Ints
+    kind: Ints
+    step: Ints
     value: Floats
-
-    @property
-    def source(self) -> Ints:
-        return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
-
-
-def by_source(moves: Moves, size: int) -> tuple[Ints, Ints, Ints, Floats]:
-    """Compressed rows: where each state's moves begin, and their targets, kinds and values."""
-    ordered = moves.taken(np.argsort(moves.source, kind="stable"))
-    return np.searchsorted(ordered.source, np.arange(size + 1)), ordered.target, ordered.kind, ordered.value
 
 
 def least_rates(timer_of: Ints, moves: Moves, timers: Sequence[TransientTimer]) -> Floats:
     """For each timer, a uniformization rate at which few steps are wasted. Some are where they could be periodic."""
     size = len(timer_of)
     leaving = np.bincount(moves.source, moves.value * (moves.kind != FIRING), size)
-    first, target, _, _ = by_source(moves.taken(moves.kind == SUBORDINATED), size)
-    slack = SLACK_IN_CYCLES if len(target) and ordered_classes(first, target.astype(np.int32))[2].any() else 1.0
+    source, target, _, _ = moves.taken(moves.kind == SUBORDINATED)
+    slack = SLACK_IN_CYCLES if size and ordered_classes(source, target, size).max() < size - 1 else 1.0
     rates = np.zeros(len(timers) + 1)
     np.maximum.at(rates, timer_of, slack * leaving)
     return np.array([rate or 1 / (float(timer.means[0]) or 1.0) for rate, timer in zip(rates, timers, strict=False)])
 
 
-def periods_of(process: AbsorbingProcess, floor: float) -> Periods:
-    """A path within a period is dropped where its probability is below `floor`."""
-    first, target, kind, value = by_source(process.moves, process.size)
-    target = target % (process.size + EXTRA_ROWS)
-    used = np.unique(process.timer_of[process.timer_of != NO_TIMER]).tolist()
-    length = 2
-    while True:
-        outlasts = np.ones((len(process.timers), length))
-        # Most rows stop by themselves, at once.
-        for timer in used if length > 2 else ():
-            outlasts[timer] = process.timers[timer].counts(process.rates[timer : timer + 1]).tails().head(length)[0]
-        periods = Periods(*_follow(process.timer_of, process.rates, first, target, kind, value, outlasts, floor))
-        if periods.first[-1] >= 0:
-            return periods
-        if periods.first[-1] == _TOO_MANY or length >= MAX_STEPS:
-            raise LimitError(
-                f"the periods of {process.size:,} states take over {MAX_ENTRIES:,} entries, or one takes over "
-                f"{MAX_STEPS:,} steps; these are the limits."
-            )
-        length = max(8 * length, 128)
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """`step` is P. In `ends`, Delta and Q-bar stand side by side: column 2 j + kind leads to the state or extra row j.
 
-
-_TOO_LONG, _TOO_MANY = -1, -2
-
-
-@kernel
-def _follow(
-    timer_of: Ints, rates: Floats, first: Ints, target: Ints, kind: Ints, value: Floats, outlasts: Floats, floor: float
-) -> tuple[Ints, Indices, Indices, Floats]:
-    """Row by row: v = e_i P^l is followed until it has died out, stands still, or the timer has all but surely ended.
-
-    `outlasts[timer, l]` is P(N > l). A failure stands in place of the last row's end.
+    The period from state i is followed up to step `last[i]`. If it is `lumped`, that step stands for all later ones
+    too; otherwise these are less likely than `floor`.
     """
-    size = len(timer_of)
-    rows = np.zeros(size + 1, np.int64)
-    targets, slots, values = np.empty(1024, np.int32), np.empty(1024, np.int32), np.empty(1024)
-    now, following = np.zeros(size), np.zeros(size)
-    reached, reached_next = np.empty(size, np.int64), np.empty(size, np.int64)
-    count = 0
-    for row in range(size):
-        timer = timer_of[row]
-        now[row], reached[0], width = 1.0, row, 1
-        step = 0
-        while width:
-            if timer != NO_TIMER and step == outlasts.shape[1]:
-                rows[size] = _TOO_LONG
-                return rows, targets, slots, values
-            # One step: following = now P.
-            width_next, room, mass, preempted = 0, 1, 0.0, False
-            for state in reached[:width]:
-                mass += now[state]
-                room += first[state + 1] - first[state]
-                if timer == NO_TIMER:
-                    continue
-                staying = 1.0
-                for move in range(first[state], first[state + 1] + 1):
-                    if move == first[state + 1]:
-                        end, chance = state, staying * (staying > 4 * EPS)
-                    elif kind[move] == FIRING:
-                        continue
-                    else:
-                        end, chance = target[move], value[move] / rates[timer]
-                        staying -= chance
-                        if kind[move] != SUBORDINATED:
-                            preempted = True
-                            continue
-                    if now[state] * chance > 0:
-                        if following[end] == 0:
-                            reached_next[width_next] = end
-                            width_next += 1
-                        following[end] += now[state] * chance
-            still = timer != NO_TIMER and not preempted and width_next == width
-            for state in reached[:width]:
-                still = still and abs(following[state] - now[state]) <= 2 * EPS * now[state]
-            unlikely = timer == NO_TIMER or outlasts[timer, step] <= floor
-            later = timer != NO_TIMER and (still or (unlikely and not preempted))
 
-            if count + room > len(values):
-                if count + room > MAX_ENTRIES:
-                    rows[size] = _TOO_MANY
-                    return rows, targets, slots, values
-                more = min(len(values) + room, MAX_ENTRIES - len(values))
-                targets = np.concatenate((targets, np.empty(more, np.int32)))
-                slots = np.concatenate((slots, np.empty(more, np.int32)))
-                values = np.concatenate((values, np.empty(more)))
-            fires = SLOTS * step + (FIRES_LATER if later else FIRES)
-            for state in reached[:width]:
-                for move in range(first[state], first[state + 1]):
-                    if kind[move] != SUBORDINATED:
-                        targets[count], values[count] = target[move], now[state] * value[move]
-                        slots[count] = fires + (kind[move] != FIRING)
-                        count += 1
-                now[state] = 0.0
-            targets[count], slots[count], values[count] = size + EXTRA_ROWS + CLOCK, fires + 1, mass
-            count += 1
+    timer_of: Ints
+    weights: dict[int, Weights]
+    leaving: Floats
+    step: Sparse
+    ends: Sparse
+    last: Ints
+    lumped: Bools
+    floor: float
 
-            width = 0
-            for state in reached_next[:width_next]:
-                if not (later or unlikely) and following[state] * outlasts[timer, step] > floor:
-                    now[state], reached[width] = following[state], state
-                    width += 1
-                following[state] = 0.0
-            step += 1
-        rows[row + 1] = count
-    return rows, targets[:count], slots[:count], values[:count]
+    @classmethod
+    def of(cls, process: AbsorbingProcess, floor: float) -> "Periods":
+        timer_of, moves, size = process.timer_of, process.moves, process.size
+        timed = timer_of != NO_TIMER
+        used = np.flatnonzero(np.bincount(timer_of[timed])).tolist()
+        weights = {timer: Weights(process.timers[timer], float(process.rates[timer])) for timer in used}
+        leaving = np.bincount(moves.source, moves.value * (moves.kind != FIRING), size).astype(float)
+        runs_on = timed[moves.source] & (moves.kind == SUBORDINATED)
+        preempts = timed[moves.source] & ~runs_on & (moves.kind != FIRING)
+        ending, inner = moves._replace(kind=np.where(preempts, LASTS, FIRES)).taken(~runs_on), moves.taken(runs_on)
+        rates, states = np.append(process.rates, np.inf)[timer_of], np.flatnonzero(timed)
+        staying = 1 - leaving[states] / rates[states]
+        chances = np.append(inner.value / rates[inner.source], staying * (staying > 4 * EPS))
+        step = _by_rows(np.append(inner.source, states), np.append(inner.target, states), chances, size, size)
+
+        classes = ordered_classes(inner.source, inner.target, size)
+        is_left = np.zeros(size, bool)
+        is_left[classes[inner.source[classes[inner.source] != classes[inner.target]]]] = True
+        is_left[classes[moves.source[preempts]]] = True
+        last, lumped = _steps_to_follow(step, timed & ~is_left[classes], timer_of, weights, floor)
+        return cls(timer_of, weights, leaving, step, _side_by_side(ending, size), last, lumped, floor)
+
+    @property
+    def size(self) -> int:
+        return len(self.timer_of)
+
+    @property
+    def endings(self) -> Moves:
+        """The entries of `ends`, with FIRES and LASTS for their kinds."""
+        targets, kinds = np.divmod(self.ends.indices.astype(np.int64), len(KINDS))
+        return Moves(source_of_entries(self.ends).astype(np.int64), targets, kinds, self.ends.data)
+
+    def with_steps_into(self, states: Ints) -> "Periods":
+        """With one more state for each of these, whose first step leads there for certain."""
+        if not len(states):
+            return self
+        size, ends, step = self.size + len(states), self.endings, self.step
+        ends.target[ends.target >= self.size] += len(states)
+        sources = np.append(source_of_entries(step), np.arange(self.size, size)).astype(np.int64)
+        chances = np.append(step.data, np.ones(len(states)))
+        originals = np.append(np.arange(self.size), states)
+        return replace(
+            self,
+            timer_of=self.timer_of[originals],
+            leaving=self.leaving[originals],
+            step=_by_rows(sources, np.append(step.indices, states), chances, size, size),
+            ends=_side_by_side(ends, size),
+            last=np.append(self.last, self.last[states] + 1),
+            lumped=self.lumped[originals],
+        )
+
+    def cut(self, last: Ints) -> "Periods":
+        """With no more steps than these. What takes more is lost."""
+        return replace(self, last=np.minimum(self.last, last), lumped=self.lumped & (self.last <= last))
+
+    def confined(self, classes: Ints) -> "Periods":
+        """With a path LOST at the moment at which it leaves its class."""
+        step, ends = self.step.tocoo(), self.endings
+        out = classes[step.row] != classes[step.col]
+        rates = np.zeros(self.size)
+        for timer, weights in self.weights.items():
+            rates[self.timer_of == timer] = weights.rate
+        sources = step.row[out].astype(np.int64)
+        leaks = Moves(
+            sources, np.full_like(sources, LOST), np.full_like(sources, LASTS), step.data[out] * rates[sources]
+        )
+        within = np.append(classes, [-1] * EXTRA_ROWS)[ends.target] == classes[ends.source]
+        ends = joined([ends._replace(target=np.where(within, ends.target, LOST)), leaks])
+        inner = from_entries(step.row[~out], step.col[~out], step.data[~out], self.size)
+        return replace(self, step=inner, ends=_side_by_side(ends, self.size))
+
+    def entries(self, states: Ints, floor: float = 0.0) -> Entries:
+        """These rows of K, with the time that each step LASTS as an entry to the CLOCK."""
+        parts = [Entries(*np.zeros((4, 0), np.int64), np.zeros(0))]  # type: ignore[call-arg]
+        room = MAX_ENTRIES
+        magnitudes = np.frexp(self.last[states])[1]  # Rows of about the same length are followed together.
+        for magnitude in np.unique(magnitudes):
+            rows = states[magnitudes == magnitude]
+            powers = StepPowers(self.step, rows, np.full(self.size, max(floor, self.floor)))
+            if magnitude and not powers.extend(int(self.last[rows].max()) + 1, room):
+                raise LimitError(f"listing the periods of {len(states):,} states takes over {MAX_ENTRIES:,} entries.")
+            room -= powers.entries
+            stack = powers.stack(0, powers.count)
+            moves, masses = (stack @ self.ends).tocoo(), total_rates(stack)
+            steps, places = np.divmod(np.append(moves.row, np.arange(len(masses))), len(rows))
+            clock = np.full(len(masses), len(KINDS) * (self.size + EXTRA_ROWS + CLOCK) + LASTS)
+            targets, kinds = np.divmod(np.append(moves.col, clock), len(KINDS))
+            found = Entries(rows[places], targets, kinds, steps, np.append(moves.data, masses))
+            kept = (steps <= self.last[found.source]) & (found.value > 0)
+            parts.append(Entries._make(column[kept] for column in found))
+        return joined(parts)
+
+
+def _by_rows(rows: Ints, columns: Ints, values: Floats, height: int, width: int) -> Sparse:
+    """Entries may repeat, which saves sorting each row."""
+    order = np.flatnonzero(values)
+    order = order[np.argsort(rows[order], kind="stable")]
+    firsts = np.searchsorted(rows[order], np.arange(height + 1)).astype(np.int32)
+    return scipy.sparse.csr_array((values[order], columns[order].astype(np.int32), firsts), shape=(height, width))
+
+
+def _side_by_side(ends: Moves, size: int) -> Sparse:
+    columns = len(KINDS) * (ends.target % (size + EXTRA_ROWS)) + ends.kind
+    return _by_rows(ends.source, columns, ends.value, size, len(KINDS) * (size + EXTRA_ROWS))
+
+
+def _steps_to_follow(
+    step: Sparse, closed: Bools, timer_of: Ints, weights: dict[int, Weights], floor: float
+) -> tuple[Ints, Bools]:
+    """For each row of P^l, the first l at which it has died out, stands still, or the timer has all but surely ended;
+    and whether anything of it lies in a `closed` class by then.
+
+    No row is formed. One vector gives their mass outside the closed classes, and a random one shows any change within.
+    """
+    last, lumped = np.zeros(len(closed), np.int64), closed.copy()
+    rows = np.flatnonzero((timer_of != NO_TIMER) & ~(closed & (step.diagonal() == 1)))
+    if not len(rows):
+        return last, lumped
+    passing, probe = 1.0 - closed, closed * np.random.default_rng(0).uniform(1, 2, len(closed))
+    beyond, steps, total = np.zeros((0, max(weights) + 1)), 0, 0
+    while len(rows):
+        part, timers, moving = compressed(step[rows]), timer_of[rows], np.ones(len(rows), bool)
+        while 4 * np.count_nonzero(moving) > len(rows):
+            if steps == len(beyond):
+                if steps >= MAX_STEPS:
+                    raise _too_long(len(closed))
+                beyond = np.zeros((max(8 * steps, 128), beyond.shape[1]))
+                for timer in np.unique(timers).tolist():
+                    beyond[:, timer] = weights[timer].beyond(len(beyond))
+            before, after = probe[rows], part @ probe
+            change = np.abs(after - before)
+            moving &= (passing[rows] + change * (change > 8 * EPS * before)) * beyond[steps, timers] > floor
+            going = rows[moving]
+            passing[going], probe[going] = (part @ passing)[moving], after[moving]
+            last[going] = steps = steps + 1
+            if (total := total + len(going)) > MAX_ALL_STEPS:
+                raise _too_long(len(closed))
+        rows = rows[moving]
+    return last, probe > 0
+
+
+def _too_long(size: int) -> LimitError:
+    return LimitError(
+        f"the periods of {size:,} states take over {MAX_ALL_STEPS:,} steps, or one takes over {MAX_STEPS:,}; these are "
+        "the limits."
+    )

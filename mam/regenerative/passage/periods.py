@@ -21,10 +21,10 @@ from mam.errors import LimitError
 from mam.finite.classes import Partition, reached_from
 from mam.finite.passage_equations import UNDER_WAY, with_dead_ends
 from mam.linalg.sparse import Sparse, from_entries, source_of_entries, total_rates
-from mam.regenerative.passage.step_powers import StepPowers
-from mam.regenerative.passage.weights import SCALARS_PER_STEP, Steps
+from mam.regenerative.passage.steps import SCALARS_PER_STEP, Steps
 from mam.regenerative.places import Places
 from mam.regenerative.process import BOUNDARY, FIRING, NO_TIMER, REGENERATING, SUBORDINATED, Process, Transitions
+from mam.regenerative.step_powers import StepPowers
 from mam.regenerative.subordinated import uniformized
 from mam.regenerative.timer import TransientTimer
 from mam.regenerative.uniformization import Uniformization
@@ -33,6 +33,7 @@ from mam.transforms.passage import ENDS, ESCAPE, GOAL, NEVER, OVERRUN
 MAX_STEPS = 1 << 16
 MAX_ENTRIES = 30_000_000
 _FIRST_STEPS, _MOST_FIRST_STEPS = 32, 2048
+_RARE_IN_TAIL = 1e-24  # A path that is less likely is dropped there.
 
 
 class Start(NamedTuple):
@@ -240,7 +241,8 @@ class Periods:
 
     def _powers(self, timer: int, states: Ints, length: int) -> tuple[StepPowers, bool]:
         """The rows of P^k for k up to `length`; or until they are whole, in that they no longer change."""
-        powers = StepPowers(self._step, states, self.route.process.boundary)
+        in_tail = np.arange(self._step.shape[0]) >= self.route.process.boundary
+        powers = StepPowers(self._step, states, np.where(in_tail, _RARE_IN_TAIL, TINY))
         whole = False
         while not whole and powers.count <= length:
             count = min(max(powers.count * 3 // 2, _FIRST_STEPS // 2), length + 1)

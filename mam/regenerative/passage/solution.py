@@ -23,14 +23,13 @@ from mam.regenerative.passage.periods import Periods, Route, Start
 from mam.regenerative.process import NO_TIMER, REGENERATING, SUBORDINATED, Process, Transitions
 from mam.regenerative.timer import TransientTimer, ripple_periods
 from mam.regenerative.uniformization import Uniformization
+from mam.transforms.atoms import NO_ATOMS, Atoms
 from mam.transforms.line import Complexes, DivergesError, Line
 from mam.transforms.passage import (
     ESCAPE,
     GOAL,
     NEVER,
-    NO_ATOMS,
     OVERRUN,
-    Atoms,
     Equations,
     Passage,
     allowed_in,

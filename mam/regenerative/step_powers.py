@@ -3,12 +3,11 @@
 import numpy as np
 import scipy.sparse
 
-from mam.arrays import TINY, Floats, Ints
+from mam.arrays import Floats, Ints
 from mam.jit import kernel
 from mam.linalg.sparse import Indices, Sparse, arrays, compressed
 
 _SETTLED = 1e-14  # A relative change in one step that is only rounding.
-_RARE_IN_TAIL = 1e-24
 
 
 @kernel
@@ -18,7 +17,7 @@ def _advance(
     rows: int,
     first: int,
     last: int,
-    boundary: int,
+    floors: Floats,
 ) -> int:
     """Fills the rows of the stack from `first` up to `last`, or until it is full. Returns the next row."""
     indptr, indices, chances = step
@@ -38,7 +37,7 @@ def _advance(
                 sums[indices[move]] += max(term, 0.0)
         used = ends[row]
         for place in touched[:count]:
-            if sums[place] > (TINY if place < boundary else _RARE_IN_TAIL):
+            if sums[place] > floors[place]:
                 places[used], values[used] = place, sums[place]
                 used += 1
             sums[place] = 0.0
@@ -47,12 +46,12 @@ def _advance(
 
 
 class StepPowers:
-    """Those of the rows `states` of the matrix `step`, whose places from `boundary` on are a tail. `count` powers are
-    known."""
+    """Those of the rows `states` of the matrix `step`, without the entries below their column's floor. `count` powers
+    are known."""
 
-    def __init__(self, step: Sparse, states: Ints, boundary: int) -> None:
+    def __init__(self, step: Sparse, states: Ints, floors: Floats) -> None:
         self._step = compressed(step)
-        self._boundary = boundary
+        self._floors = floors
         self._rows = len(states)
         self._ends = np.arange(len(states) + 1)
         self._places = states.astype(np.int32)
@@ -71,7 +70,7 @@ class StepPowers:
         self._ends = np.append(self._ends, np.zeros(last - row, np.int64))
         while True:
             stack = self._ends, self._places, self._values
-            row = _advance(arrays(self._step), stack, self._rows, row, last, self._boundary)
+            row = _advance(arrays(self._step), stack, self._rows, row, last, self._floors)
             if row == last:
                 break
             if self._ends[row] + last > most_entries:
