@@ -14,6 +14,7 @@ from mam.errors import ConvergenceError, LimitError
 from mam.transforms.inversion import FIRST_TERMS, Inversion
 from mam.transforms.line import Complexes, Line
 from mam.transforms.passage_time import WORTH_DIGITS, PassageTime, UpToHorizon
+from mam.transforms.probabilities import Kind
 
 _LONGEST_PERIOD = 64
 _MOST_LISTED = 2000
@@ -32,16 +33,16 @@ class PassageSteps(PassageTime):
         values[whole & (x[0] > 0)] = self._checked("pdf", x[0, whole & (x[0] > 0)])
         return values[None]
 
-    def _within(self, part: UpToHorizon, name: str, x: Floats, least: float) -> tuple[Floats, Floats]:
+    def _within(self, part: UpToHorizon, kind: Kind, x: Floats, least: float) -> tuple[Floats, Floats]:
         steps = np.floor(x)
-        if (direct := part.directly(name, steps, WORTH_DIGITS)) is not None:
+        if (direct := part.directly(kind, steps, WORTH_DIGITS)) is not None:
             return direct
         values, errors = np.zeros((2, len(x)))
         period, inversion = self._sections(part)
         for residue in np.unique(steps % period).tolist():
             group = steps % period == residue
-            values[group], errors[group] = self._inverted(part, inversion, period, name, steps[group])
-        return values + part.at_once * (name == "cdf"), errors + part.rounding * np.abs(values) + part.bound
+            values[group], errors[group] = self._inverted(part, inversion, period, kind, steps[group])
+        return values + part.at_once * (kind == "cdf"), errors + part.rounding * np.abs(values) + part.bound
 
     @functools.cached_property
     def _inversions(self) -> dict[UpToHorizon, tuple[int, Inversion]]:
@@ -65,15 +66,15 @@ class PassageSteps(PassageTime):
         return self._inversions[part]
 
     def _inverted(
-        self, part: UpToHorizon, inversion: Inversion, period: int, name: str, steps: Floats
+        self, part: UpToHorizon, inversion: Inversion, period: int, kind: Kind, steps: Floats
     ) -> tuple[Floats, Floats]:
         """For steps that are equal modulo the period. Along those the probabilities are smooth, and the sum over the
         roots picks them out of the generating function."""
         turns = 2j * math.pi * np.arange(period) / period
 
         def view(s: Complexes, known: Complexes) -> Complexes:
-            if name != "pdf":
-                known = (known if name == "cdf" else part.delayed - known) / -np.expm1(-s - turns)
+            if kind != "pdf":
+                known = (known if kind == "cdf" else part.delayed - known) / -np.expm1(-s - turns)
             return np.asarray(known @ np.exp(turns * (steps[0] % period))[:, None])
 
         def goal(values: Floats, errors: Floats, terms: int) -> Bools:

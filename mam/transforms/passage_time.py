@@ -1,43 +1,36 @@
 """The distribution of a passage time, which may be infinite."""
 
 import math
-import warnings
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mam.arrays import TINY, Floats
-from mam.continuous import ContinuousDistribution, checked_variance
-from mam.discrete import check_points, listed_variance
-from mam.errors import ConvergenceError
+from mam.arrays import Floats
+from mam.continuous import checked_variance
+from mam.discrete import listed_variance
 from mam.transforms.atoms import Atoms
+from mam.transforms.estimated import EstimatedDistribution
 from mam.transforms.inversion import FIRST_TERMS, horizons
-from mam.transforms.law import DENSITY_TOL, Law
 from mam.transforms.line import Complexes, DivergesError, Line
 from mam.transforms.passage import ESCAPE, GOAL, NEVER, OVERRUN, Passage, WithTransient
+from mam.transforms.probabilities import Kind, Probabilities
 
 WORTH_DIGITS = 1e9  # The work that is spent on a transient for the digits of a small probability.
 _ATOMS_PAST_HORIZON = 1.5
 _AIM, _AIM_IF_FAINT = 1e-13, 1e-100  # The chance of what is left out, at first and for a small probability.
 _LATEST = 1e250  # In typical times. A later time counts as this one.
-_HIT, _TIE = 1e-12, 1e-10  # So near, relatively, an atom counts as reached; and as the quantile that was sought.
-_ATOMS_ERROR = 1e-12
 _FAINTEST_WITH_ATOMS = 1e-9  # Their ripples leave a smaller tail no digits of its own.
-_LEVEL_TOL = 1e-4  # The error of a probability at a quantile, relative to its nearer tail.
 _DIRECT = "cdf", "sf", "pdf"
 
 
 class UpToHorizon:
-    """The `Transform` of the finite part of a passage time, for times up to a horizon.
+    """The finite part of a passage time as an `Invertible`, for times up to a horizon.
 
     Where the goal is certain, an escape counts as reaching it, so that no probability is lost.
     """
 
     def __init__(self, passage: Passage, horizon: float, aim: float, tol: float) -> None:
         self.equations, self.bound = passage.within(horizon, aim)
-        self._passage = passage
         self.horizon = horizon
         self.at_once = passage.at_once
         self.delayed = float(passage.chances[GOAL])
@@ -48,16 +41,16 @@ class UpToHorizon:
         self._tol = tol
 
     @cached_property
-    def law(self) -> Law:
+    def _probabilities(self) -> Probabilities:
         """It aims for a tenth of its tolerance, which atoms that are left out put beyond reach."""
-        return Law(self, math.inf, self.horizon / 2, self._tol * (6 if self.listed.missed else 1))
+        return Probabilities(self, self.listed, self.horizon / 2, self._tol * (6 if self.listed.missed else 1))
 
     @cached_property
     def listed(self) -> Atoms:
         return self.equations.atoms(_ATOMS_PAST_HORIZON * self.horizon, self._least_atom)
 
-    def directly(self, name: str, x: Floats, work: float = 0.0) -> tuple[Floats, Floats] | None:
-        """The "cdf", "sf" or "pdf" and its error, if that takes no more than `work`, or far less than inversion."""
+    def directly(self, kind: Kind, x: Floats, work: float = 0.0) -> tuple[Floats, Floats] | None:
+        """The values and their errors, if that takes no more than `work`, or far less than inversion."""
         equations = self.equations
         if not isinstance(equations, WithTransient):
             return None
@@ -66,34 +59,20 @@ class UpToHorizon:
         rows, rounding = equations.directly(x, self.ends)
         beyond = self.delayed - rows[0] - rows[1]  # What gets there only after an escape.
         rows[1] += np.where(beyond > 4 * rounding * self.delayed, beyond, 0.0) * (not self._certain)
-        values = rows[_DIRECT.index(name)] + self.at_once * (name == "cdf")
-        return values, rounding * values + self._bound_on(name)
+        values = rows[_DIRECT.index(kind)] + self.at_once * (kind == "cdf")
+        return values, rounding * values + self._bound_on(kind)
 
-    def inverted(self, name: str, x: Floats, least: float) -> tuple[Floats, Floats]:
+    def inverted(self, kind: Kind, x: Floats, least: float) -> tuple[Floats, Floats]:
         fixed_times = self.equations.fixed_times
-        if name == "pdf" and fixed_times == "all":
+        if kind == "pdf" and fixed_times == "all":
             return np.zeros(len(x)), np.zeros(len(x))
-        if self.listed.complete:
-            return self._summed(name, x)
-        values, errors = self.law.estimate(
-            name, x, least if fixed_times == "none" else max(least, _FAINTEST_WITH_ATOMS)
-        )
-        if name == "pdf" and not x.all():
-            values[x == 0] = self.law.pdf(0.0)
-        return values, errors + self._bound_on(name) + self.listed.missed * (name != "pdf")
+        least = least if fixed_times == "none" else max(least, _FAINTEST_WITH_ATOMS)
+        values, errors = self._probabilities.estimate(kind, x, least)
+        return values, errors + self._bound_on(kind)
 
-    def _summed(self, name: str, x: Floats) -> tuple[Floats, Floats]:
-        times, weights, *_ = self.listed
-        reached = np.append(0.0, np.cumsum(weights))[np.searchsorted(times, x * (1 + _HIT), side="right")]
-        errors = np.full(len(x), self.bound + (self.rounding + _ATOMS_ERROR) * self.delayed)
-        return (self.at_once + reached if name == "cdf" else self.delayed - reached), errors
-
-    def _bound_on(self, name: str) -> float:
+    def _bound_on(self, kind: Kind) -> float:
         """The escapes are taken to be spread over a hundredth of the horizon at least."""
-        return self.bound * (100 / self.horizon if name == "pdf" else 1.0)
-
-    def atoms(self) -> tuple[Floats, Floats]:
-        return self.listed.times, self.listed.weights
+        return self.bound * (100 / self.horizon if kind == "pdf" else 1.0)
 
     def on_line(self, line: Line, horizon: float) -> Complexes:
         if line.damping < 0 and not self._certain:
@@ -106,21 +85,12 @@ class UpToHorizon:
     def ripples(self, horizon: float) -> list[float]:
         return self.equations.ripples(horizon)
 
-    def moments(self, order: int, unit: float) -> Floats:
-        return self._passage.moments(order, unit)
 
-    def narrow_variance(self, unit: float) -> float:
-        _, mean, square = self.moments(2, unit)
-        return float(checked_variance(np.array([square - mean**2]), np.array([mean**2]))[0] * unit**2)
-
-
-class PassageTime(ContinuousDistribution):
+class PassageTime(EstimatedDistribution):
     """A distribution on [0, inf], with the methods of a frozen one of scipy. No probability is off by over `tol`."""
 
-    _resolution = 1e-12
-
     def __init__(self, passage: Passage, tol: float) -> None:
-        super().__init__(1, single=True)
+        super().__init__(passage.at_once, tol)
         self._passage = passage
         self.tol = tol
         self._horizons: dict[tuple[float, float], UpToHorizon] = {}
@@ -135,121 +105,57 @@ class PassageTime(ContinuousDistribution):
     def _never(self) -> float:
         return float(self._passage.chances[NEVER])
 
-    def cdf(self, x: ArrayLike) -> Any:
-        """P(T <= x). It rises to `probability`."""
-        return self._at(check_points(x, "cdf"), lambda at: self._checked("cdf", at[0]), 0.0, self.probability)
-
-    def sf(self, x: ArrayLike) -> Any:
-        """P(T > x), which includes the chance of never getting there."""
-        return self._at(check_points(x, "sf"), lambda at: self._checked("sf", at[0]), 1.0, self._never)
-
-    def error(self, x: ArrayLike) -> Any:
-        """The estimated absolute error of `sf(x)`."""
-        return self._at(check_points(x, "error"), lambda at: self._estimate("sf", at[0])[1], 0.0, 0.0)
+    @property
+    def _finite(self) -> float:
+        return self.probability
 
     def _up_to(self, horizon: float, aim: float = _AIM) -> UpToHorizon:
         if (horizon, aim) not in self._horizons:
             self._horizons[horizon, aim] = UpToHorizon(self._passage, horizon, aim, self.tol)
         return self._horizons[horizon, aim]
 
-    def _horizons_of(self, x: Floats) -> Floats:
+    def _scale_at(self, x: Floats) -> Floats:
+        """The horizon that serves each time."""
         return horizons(np.maximum(x, self._passage.typical), self._passage.typical)
 
-    def _estimate(self, name: str, x: Floats, least: float = 0.0) -> tuple[Floats, Floats]:
-        """The "cdf", "sf" or "pdf", and its error. A value below `least` needs no digits."""
+    def _estimate(self, kind: Kind, x: Floats, least: float = 0.0) -> tuple[Floats, Floats]:
         values, errors = np.zeros((2, len(x)))
-        least = max(least, self._never * (name == "sf"))
+        least = max(least, self._never * (kind == "sf"))
         if self._passage.chances[GOAL]:
             x = np.minimum(x, _LATEST * self._passage.typical)
-            spans = self._horizons_of(x)
+            spans = self._scale_at(x)
             for horizon in np.unique(spans).tolist():
                 group = spans == horizon
                 part = self._up_to(horizon)
-                values[group], errors[group] = self._within(part, name, x[group], least)
+                values[group], errors[group] = self._within(part, kind, x[group], least)
                 faint = (
                     group
                     & (part.equations.fixed_times == "none")
                     & (part.bound > self.tol * np.maximum(np.abs(values), least))
                 )
                 if faint.any() and (wider := self._up_to(horizon, _AIM_IF_FAINT)).bound < part.bound:
-                    values[faint], errors[faint] = self._within(wider, name, x[faint], least)
-        elif name == "cdf":
+                    values[faint], errors[faint] = self._within(wider, kind, x[faint], least)
+        elif kind == "cdf":
             values += self._passage.at_once
-        if name == "sf" and self._never:
+        if kind == "sf" and self._never:
             return values + self._never, errors + self._passage.chance_error
         return values, errors
 
-    def _within(self, part: UpToHorizon, name: str, x: Floats, least: float) -> tuple[Floats, Floats]:
-        if direct := part.directly(name, x):
+    def _within(self, part: UpToHorizon, kind: Kind, x: Floats, least: float) -> tuple[Floats, Floats]:
+        if direct := part.directly(kind, x):
             return direct
-        values, errors = part.inverted(name, x, least)
+        values, errors = part.inverted(kind, x, least)
         rough = ~(errors <= self.tol * np.maximum(values, least))
-        if rough.any() and (direct := part.directly(name, x[rough], WORTH_DIGITS)):
+        if rough.any() and (direct := part.directly(kind, x[rough], WORTH_DIGITS)):
             values[rough], errors[rough] = direct
         return values, errors
 
-    def _checked(self, name: str, x: Floats) -> Floats:
-        values, errors = self._estimate(name, x)
-        for place in np.flatnonzero(~(errors <= self.tol))[:1]:
-            raise ConvergenceError(
-                f"{name}({x[place]:.10g}) is near {values[place]:.6g}, but only to within {errors[place]:.1e}, above "
-                f"tol={self.tol:g}. Pass a larger tol; beside a corner or a jump, a time a little way off may do."
-            )
-        for place in np.flatnonzero((errors > 1e-3 * np.abs(values) + TINY) & (name == "sf"))[:1]:
-            message = (
-                f"sf({x[place]:.10g}) is known only to within {errors[place]:.0e}: a tail so small has few digits."
-            )
-            warnings.warn(message, stacklevel=5)
-        return np.where(values <= errors, 0.0, np.minimum(values, 1.0))
-
-    def _density(self, x: Floats) -> Floats:
-        values, errors = self._estimate("pdf", x[0])
-        allowed = max(DENSITY_TOL, self.tol) * np.maximum(values, 1 / self._horizons_of(x[0]))
-        for place in np.flatnonzero(~(errors <= allowed))[:1]:
-            raise ConvergenceError(
-                f"pdf({x[0, place]:.10g}) is near {values[place]:.4g}, but only to within {errors[place]:.1e}: the "
-                "density jumps close by. Ask for a time a little way off."
-            )
-        return np.where(values > errors, values, 0.0)[None]
-
-    def _tails(self, x: Floats) -> tuple[Floats, Floats]:
-        return self._tails_down_to(x, 0.0)
-
-    def _tails_down_to(self, x: Floats, least: float) -> tuple[Floats, Floats]:
-        upper = self._estimate("sf", x[0], least)[0]
-        lower = 1 - upper
-        lower[upper > 0.5] = self._estimate("cdf", x[0, upper > 0.5], least)[0]
-        return lower[None], upper[None]
+    def _atoms_by(self, time: float) -> Atoms:
+        return self._up_to(self._scale_at(np.minimum([time], _LATEST * self._passage.typical)).item()).listed
 
     def _typical(self) -> Floats:
         mean = self._mean
         return np.array([mean if 0 < mean < math.inf else self._passage.typical])
-
-    def _quantiles(self, levels: Floats) -> Floats:
-        """A level that is not below `probability` is reached, if at all, only by the last atom."""
-        quantiles = np.where(levels <= self._passage.at_once, 0.0, math.inf)
-        searched = (levels > self._passage.at_once) & (levels < self.probability)
-        if searched.any():
-            found = self._searched(levels[searched])
-            nearer = np.minimum(levels, 1 - levels)[searched]
-            errors = np.minimum(
-                self._estimate("cdf", found, nearer.min())[1], self._estimate("sf", found, nearer.min())[1]
-            )
-            for place in np.flatnonzero(~(errors <= np.minimum(_LEVEL_TOL * nearer, self.tol)))[:1]:
-                raise ConvergenceError(
-                    f"ppf({levels[searched][place]:.16g}) lies near {found[place]:.6g}, where probabilities are known "
-                    f"only to within {errors[place]:.0e}. Ask for a level further from 0 and 1, or pass a larger tol."
-                )
-            quantiles[searched] = found
-        return quantiles[None]
-
-    def _searched(self, levels: Floats) -> Floats:
-        """A search ends just beside an atom, and is moved onto it. The slack keeps ppf(cdf(atom)) there."""
-        found = super()._quantiles(levels - 1e-12 * np.minimum(levels, 1 - levels))[0]
-        for place, horizon in enumerate(self._horizons_of(found).tolist()):
-            times = self._up_to(horizon).listed.times
-            found[place] = next(iter(times[np.abs(times - found[place]) <= _TIE * times]), found[place])
-        return np.asarray(found)
 
     @cached_property
     def _mean(self) -> float:
@@ -269,7 +175,7 @@ class PassageTime(ContinuousDistribution):
     def _narrow_variance(self, mean: Floats, rough: Floats) -> Floats:
         """If nothing but rounding is left of it, the time may be made of a few atoms."""
         if rough[0] < 1e-5 * mean[0] ** 2:
-            times, weights, *_ = self._up_to(self._horizons_of(2 * mean).item()).listed
+            times, weights, *_ = self._atoms_by(2 * float(mean[0]))
             if abs(weights.sum() - 1) < 1e-12:
                 return np.array([listed_variance(times, weights / weights.sum())])
         return checked_variance(rough, mean**2)

@@ -66,9 +66,6 @@ class Residuals:
         # Of the mixtures and the single ages, the fewer go through the Fourier transform.
         by_age = len(self.mixtures) > self._ages
         mixtures = np.eye(self._ages) if by_age else self.mixtures
-        # All ages together make up the time that the period LASTS. So the endless part is that, less the others.
-        always = mixtures[:, -1] * self._endless
-        besides = mixtures - always[:, None]
         band, count = len(whole), len(mixtures)
         size = scipy.fft.next_fast_len(band)
         radius = 1.0 if complete else math.exp(-32 / band)
@@ -79,13 +76,16 @@ class Residuals:
         width = max(_CACHED_ENTRIES // self._ages, 128)
         for first in range(0, len(ratios), width):
             part = slice(first, first + width)
-            mixed[:, part] = _mixed(besides, self._over_ages(FIRES, ratios[part], wholes[part]))
+            values = self._over_ages(FIRES, ratios[part], wholes[part])
+            if self._endless:  # All ages together make up the time that the period LASTS, which is added below.
+                values[-1] = -values[:-1].sum(axis=0)
+            mixed[:, part] = values if by_age else _mixed(mixtures, values)
         backward = lasting and complete and s[0].real < 0
         depth = band if backward else length
         fires = scipy.fft.ifft(mixed.reshape(count, len(s), size), overwrite_x=True)[..., :depth]
         fires = fires / (self._rate * shrinking[:depth])
         if self._endless:
-            fires += always[:, None, None] * whole[:depth, LASTS].T
+            fires += mixtures[:, -1, None, None] * whole[:depth, LASTS].T
         table = np.zeros((count, length, len(KINDS), len(s)), complex)
         table[:, :, FIRES] = fires[..., :length].swapaxes(1, 2)
         if lasting:

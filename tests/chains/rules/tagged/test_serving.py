@@ -334,3 +334,11 @@ def test_a_law_that_misses_littles_mean_is_refused(monkeypatch):
 
     with pytest.raises(chains.ConvergenceError, match="but Little's law"):
         Rules(rules, (0, "slow"), serving=lambda n, mode: n > 0).solve().sojourn_time.sf(1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("service", [chains.Deterministic(1), chains.Empirical([0.25, 1])], ids=repr)
+def test_a_law_of_atoms_alone_ends_without_a_warning(service):
+    model = chains.Rules(lambda n: [Rate(1, 1), Timer("s", service, 0)][: n + 1], 0, serving=lambda n: n)
+    for law in (model.solve().sojourn_time, model.time_until(lambda n: n == 0, start=1)):
+        assert law.sf([0.1, 1, 1.5]).tolist() == [1, 0, 0]
