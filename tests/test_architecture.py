@@ -80,9 +80,7 @@ def untyped_contracts(tree):
 
 
 def test_models_and_results_are_typed_and_never_probed():
-    # The transforms of waits read the fields of protocols that they could not import without a cycle.
-    held = {path: tree for path, tree in SOURCES.items() if not path.is_relative_to("chains/shortcuts/waiting")}
-    found = [f"{path}:{line} {what}" for path, tree in held.items() for line, what in untyped_contracts(tree)]
+    found = [f"{path}:{line} {what}" for path, tree in SOURCES.items() for line, what in untyped_contracts(tree)]
     assert found == []
 
 

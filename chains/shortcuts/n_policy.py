@@ -10,8 +10,8 @@ from chains.results.inventory import StockModel, StockResult
 from chains.results.load import Load
 from chains.results.queue import OfferedModel
 from chains.results.result import Points, Swept
-from chains.shortcuts import waiting
-from chains.shortcuts.shortcut import LONGEST_RULE, Shortcut, ShortcutResult, mean_of, with_counts
+from chains.shortcuts import tagged
+from chains.shortcuts.shortcut import Shortcut, ShortcutResult, mean_of, with_counts
 from mam.arrays import Floats
 from mam.scalar.mg1 import ScalarMG1
 from mam.scalar.series import Series, unit
@@ -72,9 +72,10 @@ class InventoryResult(StockResult, NPolicyResult):
     model: InventoryFields
 
 
-N_POLICY = Shortcut(
-    embedded_chain,
-    NPolicyResult,
-    long_waits=lambda model, chain: waiting.NPolicyCustomers if model.threshold > LONGEST_RULE else None,
-)
+def customers(model: NFields, chain: ScalarMG1, served: bool, floor: float) -> "tagged.Customers":
+    fields = model.arrival_rate, model.service, int(model.threshold), model.setup
+    return tagged.n_policy_customers(*fields, chain.slack.item(), served, floor)
+
+
+N_POLICY = Shortcut(embedded_chain, NPolicyResult, customers)
 INVENTORY = dataclasses.replace(N_POLICY, result=InventoryResult)

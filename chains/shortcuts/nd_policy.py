@@ -1,6 +1,5 @@
 """The (N,D) policy at departures: an M/G/1-type chain whose first step serves the jobs present at start-up."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -8,13 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from chains.distributions import Distribution
-from chains.distributions.batch import Batch, BatchTable, in_jobs
+from chains.distributions.batch import Batch, extra_members, in_jobs
 from chains.results.load import Load
 from chains.results.means import MeanOnly
 from chains.results.queue import OfferedModel
 from chains.results.result import Points, Swept, cached, measure
-from chains.shortcuts import waiting
-from chains.shortcuts.shortcut import LONGEST_RULE, Shortcut, ShortcutResult
+from chains.shortcuts import tagged
+from chains.shortcuts.shortcut import Shortcut, ShortcutResult
 from chains.workload.startup.first_jobs import FirstJobs
 from chains.workload.startup.trip import LookCount, Looks, Trip
 from mam.arrays import EPS, Floats
@@ -159,16 +158,19 @@ class NDPolicyResult(ShortcutResult[NDFields, StartUpChain]):
         return MeanOnly(mean, self._points.single, "only the mean workload of an NDPolicy is known.")
 
 
-def _long_waits(model: NDFields, chain: StartUpChain) -> "type[waiting.Customers] | None":
-    largest = 1 if model.batch is None else max(model.batch) if isinstance(model.batch, BatchTable) else math.inf
-    # Under a vacation each level also takes a step for each later arrival.
-    largest *= 1 if model.vacation is None else 2
-    return waiting.NDPolicyCustomers if (chain.looks.idle.shape[1] + largest) * largest > LONGEST_RULE else None
+def customers(model: NDFields, chain: StartUpChain, served: bool, floor: float) -> "tagged.Customers":
+    rate, looks = model.arrival_rate, chain.looks
+    slack = chain.slack.item()
+    if model.batch is None and model.vacation is None and looks.trip.sums is None:
+        return tagged.n_policy_customers(rate, model.service, looks.trip.most.item(), None, slack, served, floor)
+    sizes = (unit(1) if model.batch is None else extra_members(model.batch, 1).remembered()).shifted(1)
+    batches = tagged.BatchCustomers(rate, model.service, sizes, looks, slack, served, floor)
+    return batches.without_vacations() if model.vacation is None else batches.with_vacations(model.vacation)
 
 
 ND_POLICY = Shortcut(
     embedded_chain,
     NDPolicyResult,
+    customers,
     lacks_waits=lambda chain: "under a workload rule" if chain.first_jobs else None,
-    long_waits=_long_waits,
 )

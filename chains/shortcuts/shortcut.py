@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -11,14 +12,12 @@ from chains.results.customer_time import WaitLaw
 from chains.results.load import Load
 from chains.results.queue import FindLaw, OfferedModel, QueueResult, Waits
 from chains.results.result import Points, measure
-from chains.shortcuts import waiting
+from chains.shortcuts import tagged
 from mam.arrays import EPS, Floats, Ints
 from mam.results import LEAST_ERROR, Diagnostics
 from mam.scalar.chain import ScalarChain
 from mam.scalar.series import Series
 from mam.scalar.truncation import Truncation
-
-LONGEST_RULE = 500  # The levels, times the largest batch, up to which a wait follows the rule.
 
 Fields = TypeVar("Fields", bound=OfferedModel)
 Chain = TypeVar("Chain", bound=ScalarChain)
@@ -82,14 +81,14 @@ def mean_of(delay: Distribution | None, points: Points) -> Floats:
 class Shortcut(Generic[Fields, Chain]):
     """For Poisson or renewal arrivals and unlimited room: a policy's embedded `chain`, and the `result` to read off it.
 
-    `lacks_waits` may say why the model has no rule by which to follow a customer. Where that rule is too long for
-    the engine, `long_waits` fetches the class of `waiting` that stands in.
+    `customers` may build the chain of a tagged customer, for a wait or a sojourn and a floor; else one is followed
+    through the rule. `lacks_waits` may say why there is neither.
     """
 
     chain: Callable[[Fields, Points, Load, float], Chain]
     result: type[ShortcutResult[Fields, Chain]]
+    customers: Callable[[Fields, Chain, bool, float], "tagged.Customers"] | None = None
     lacks_waits: Callable[[Chain], str | None] = lambda chain: None
-    long_waits: Callable[[Fields, Chain], "type[waiting.Customers] | None"] = lambda model, chain: None
 
     def solve(
         self, model: Fields, points: Points, load: Load, tol: float, waits: FindLaw, truncated: bool = False
@@ -97,10 +96,10 @@ class Shortcut(Generic[Fields, Chain]):
         chain = self.chain(model, points, load, tol)
 
         def law(served: bool, mean: float) -> WaitLaw:
-            customers = self.long_waits(model, chain)
-            if customers is None:
+            if self.customers is None:
                 return waits(served, mean)
-            return waiting.law_of(customers(self.result(model, points, waits, load, chain, None), served), mean)
+            times = [field for field in model.given().values() if isinstance(field, Distribution)]
+            return tagged.law_of(partial(self.customers, model, chain, served), mean, times, load.slack.item())
 
         truncation = Truncation(chain, tol) if truncated else None
         return self.result(model, points, self.lacks_waits(chain) or law, load, chain, truncation)

@@ -9,8 +9,8 @@ from chains.distributions import Distribution
 from chains.results.load import Load
 from chains.results.queue import OfferedModel
 from chains.results.result import Points, Swept, cached, measure, shown
-from chains.shortcuts import waiting
-from chains.shortcuts.shortcut import LONGEST_RULE, Shortcut, ShortcutResult, walk_error
+from chains.shortcuts import tagged
+from chains.shortcuts.shortcut import Shortcut, ShortcutResult, walk_error
 from mam.arrays import EPS, Floats
 from mam.scalar.gm1 import SwitchingGM1, passages
 from mam.scalar.series import Series, finite, unit
@@ -119,10 +119,9 @@ class TwoStageResult(ShortcutResult[TwoStageFields, SwitchingGM1]):
         return {name: Stage(*(shown(part, points.single) for part in parts)) for name, parts in stages.items()}
 
 
-def _long_waits(model: TwoStageFields, chain: object) -> "type[waiting.Customers] | None":
-    # The engine follows a heavy-tailed gap for as many services as the line is long.
-    line = 1 / (model.fast_service_rate * model.interarrival.mean - 1)
-    return waiting.TwoStageCustomers if model.threshold + line > LONGEST_RULE else None
+def customers(model: TwoStageFields, chain: SwitchingGM1, served: bool, floor: float) -> "tagged.Customers":
+    rates = model.service_rate, model.fast_service_rate
+    return tagged.two_stage_customers(model.interarrival, *rates, chain, served, floor)
 
 
-TWO_STAGE = Shortcut(embedded_chain, TwoStageResult, long_waits=_long_waits)
+TWO_STAGE = Shortcut(embedded_chain, TwoStageResult, customers)

@@ -83,6 +83,18 @@ class Series:
     def total(self) -> Floats:
         return self.expand(0, 0).rest[:, 0]
 
+    def remembered(self) -> "Series":
+        """The same, for a series that is dear to work out: every expansion comes from the longest so far."""
+        longest = [self.cut(1, 4)]
+
+        def expand(length: int, order: int) -> Expansion:
+            known_length, known_order = longest[0].head.shape[1], longest[0].rest.shape[1] - 1
+            if length > known_length or order > known_order:
+                longest[0] = self.cut(max(length, known_length), max(order, known_order))
+            return moved(longest[0], np.zeros(self.rows, np.int64), length, order)
+
+        return Series(self.rows, expand)
+
     def __add__(self, other: "Series") -> "Series":
         return self._entrywise(other, np.add)
 

@@ -3,7 +3,8 @@
 The customer's *rank* is its place in the line. A node and a rank make a state of an absorbing process, which ends when
 the rank reaches 0. `levels.py` lists the nodes, and `stages.py` says what each transition does to a rank. `lumping.py`
 finds where the customers behind make no difference, `ranks.py` builds the process, and `joining.py` its starts. Ranks
-without end are closed off by `balance.py` or `geometric.py`. `law.py` turns it all into a distribution.
+without end are closed off by `far.py` or `listing.py`, between which `routes.py` chooses. `balanced.py` and `law.py`
+turn it all into a distribution.
 """
 
 import lazy_loader

@@ -1,1 +1,1 @@
-from .law import customer_law as customer_law
+from .routes import customer_law as customer_law

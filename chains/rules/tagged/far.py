@@ -10,18 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chains.rules.tagged.balanced import AcrossCut, BalancedTime
 from chains.rules.tagged.joining import Journey
 from chains.rules.tagged.lumping import keeps_timer
 from chains.rules.tagged.ranks import Ranks, with_kinds_settled
 from chains.rules.tagged.stages import EVERYONE
 from mam.arrays import Bools, Floats, Ints
-from mam.regenerative.absorbing.atoms import atoms_of
 from mam.regenerative.absorbing.balance import Balance
 from mam.regenerative.absorbing.graphs import components, hashed, signatures
 from mam.regenerative.absorbing.process import ABSORBED, EXTRA_ROWS, LOST, AbsorbingProcess, Starts
 from mam.regenerative.absorbing.time import AbsorptionTime
 from mam.regenerative.process import NO_TIMER, SUBORDINATED, copies
-from mam.transforms.line import Complexes, Line
 
 
 class FarLevels(NamedTuple):
@@ -129,7 +128,7 @@ def _never_free(journey: Journey, ranks: Ranks, process: AbsorbingProcess, start
     return float(AbsorptionTime(stopped, starts, journey.precision).at_zero(0, 1.0)[0, 0])
 
 
-class Balanced:
+class Balanced(BalancedTime):
     """The customers who find the far levels, and in a list all the others.
 
     The former are taken to have enough customers behind them before it matters. `doubt` is the weight of those who may
@@ -138,16 +137,18 @@ class Balanced:
 
     def __init__(self, journey: Journey, far: FarLevels) -> None:
         self.journey = journey
+        self.at_once = journey.at_once
+        self.delayed = journey.delayed
+        self.typical = 1 / journey.levels.throughput
         self._far = far
         moves, jumps = journey.levels.moves, journey.levels.jumps
         self._sectors = int(far.sector[far.nodes].max()) + 1
         arrivals = journey.arrivals(~far.nodes)
-        self._balance = None
         self.doubt = 0.0
         self.cut = far.cut
         if journey.flows @ (far.nodes[moves.source] * np.maximum(jumps, 0)) <= journey.floor:
             _, process, starts, _ = journey.followed(arrivals, ~far.nodes, int(arrivals.rank.max(initial=0)))
-            self.time = AbsorptionTime(process, starts, journey.precision)
+            super().__init__(AbsorptionTime(process, starts, journey.precision))
             return
 
         # Those who join above the cut are followed from the advance at which the balance leaves them.
@@ -164,19 +165,16 @@ class Balanced:
             )
         later, origins = self._renewed(ranks, rank, moves.values[0, changes])
         groups = np.append(np.zeros_like(starts.state), 1 + far.sector[moves.source[changes]][origins])
-        self.time = AbsorptionTime(process, starts.joined(later), journey.precision, groups, 1 + self._sectors)
-        self._balance, self._strides = self._across_the_cut()
+        time = AbsorptionTime(process, starts.joined(later), journey.precision, groups, 1 + self._sectors)
+        super().__init__(time, self._across_the_cut())
 
     def _renewed(self, ranks: Ranks, rank: Ints, weights: Floats) -> tuple[Starts, Ints]:
         origins, ways = copies(np.full(len(rank), len(self._far.renewal)))
         states = ranks.state(ranks.class_units(self._far.renewal[ways]), rank[origins])
         return Starts.fresh(states, weights[origins] * self._far.chances[ways]), origins
 
-    def _across_the_cut(self) -> tuple[Balance, AbsorptionTime]:
-        """The balance, and the times that it needs: one group for each sector, then one for each number of strides.
-
-        It is that of the time until the line has advanced `settling` strides past the cut.
-        """
+    def _across_the_cut(self) -> AcrossCut:
+        """The time until the line has advanced `settling` strides past the cut."""
         journey, far, sectors = self.journey, self._far, self._sectors
         levels, length, moves = journey.levels, journey.stage.length, journey.levels.moves
         source, target = moves.source[far.changes], moves.target[far.changes]
@@ -199,41 +197,10 @@ class Balanced:
         groups = np.append(sector[origins], sectors + counts)
         times = AbsorptionTime(process, starts.joined(whole), journey.precision, groups, sectors + len(rates) - 1)
         parts = components(far.sector[source], far.sector[target], sectors)
-        return Balance(rates, -np.bincount(sector, flows, sectors).astype(float), parts), times
+        return AcrossCut(Balance(rates, -np.bincount(sector, flows, sectors).astype(float), parts), times)
 
     def doubt_within(self, horizon: float) -> float:
         return self.doubt
 
     def doubt_of_moment(self, order: int) -> float:
         return self.doubt / (self.journey.delayed or 1.0)
-
-    def on_line(self, line: Line) -> Complexes:
-        values = self.time.on_line(line)
-        if self._balance is None:
-            return np.asarray(values[0])
-        entering, added = np.split(self._strides.on_line(line, survival=True), [self._sectors])
-        return np.asarray(values[0] + (self._balance.on_line(line, added, entering) * values[1:]).sum(axis=0))
-
-    def _far_series(self, following: Floats, unit: float) -> Floats:
-        orders = following.shape[1]
-        if self._balance is None:
-            return np.zeros(orders)
-        entering, added = np.split(unit * self._strides.at_zero(orders, unit)[:, 1:], [self._sectors])
-        pairs = zip(self._balance.at_zero(added, entering, unit), following, strict=True)
-        return np.asarray(sum(np.convolve(*pair)[:orders] for pair in pairs if pair[1][0]))
-
-    def at_zero(self, order: int, unit: float) -> Floats:
-        series = self.time.at_zero(order, unit)
-        return np.asarray(series[0] + self._far_series(series[1:], unit))
-
-    def spreads(self, unit: float) -> Floats:
-        listed = [*self.time.spread(unit, groups=1), 0.0]
-        weight, first, half_second = self._far_series(self.time.at_zero(2, unit)[1:], unit)
-        mean = first / (weight or 1.0)
-        return np.array([listed, [weight, mean, 2 * half_second / (weight or 1.0) - mean**2, mean**2]])
-
-    def atoms(self) -> tuple[Floats, Floats]:
-        return atoms_of(self.time.process, self.time.periods, self.time.starts.taken(self.time.groups == 0))
-
-    def work(self, damping: float) -> float:
-        return self.time.work(damping) + (0.0 if self._balance is None else self._strides.work(damping))

@@ -1,42 +1,66 @@
-"""The law of a wait or a sojourn in a solved rule. Each question gets as many ranks and as fine a floor as it needs."""
+"""The law of a wait or a sojourn. Each question gets as many ranks and as fine a floor as it needs."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 
-from chains.results.result import MissingMeasureError
-from chains.rules.serving import Serving, in_service
-from chains.rules.solved import Solved, SolvedGraph
-from chains.rules.tagged.far import Balanced, far_levels
-from chains.rules.tagged.joining import Journey
-from chains.rules.tagged.levels import Levels
-from chains.rules.tagged.listing import Listing, TailListing, blocks_in_reach, blocks_to_spare
-from mam.arrays import EPS, Floats, Ints
+from chains.distributions.timer import DistributionTimer
+from mam.arrays import Floats
 from mam.continuous import checked_variance
 from mam.discrete import listed_variance
 from mam.errors import ConvergenceError, LimitError
 from mam.refinement import Estimate, Refinement
 from mam.regenerative.timer import ripple_periods
-from mam.results import LEAST_ERROR
 from mam.transforms.law import TOL, Law
 from mam.transforms.line import Complexes, DivergesError, Line
 
 # The errors, relative to the share who are delayed, for which a chain is built. A small tail needs a later one.
 _ACCURACIES = (1e-12, 1e-24, 1e-48, 1e-96, 1e-192, 1e-288)
 _MOMENT_ACCURACY = 1e-10
-_MARGIN = 1e-7  # A single path is dropped only so far below that, for they are many.
-_FIRST_BLOCKS = 16
-
-Route = Balanced | Listing
+MARGIN = 1e-7  # A single path is dropped only so far below that, for they are many.
 
 
-def customer_law(solved: Solved, serving: Serving, served: bool, mean: float) -> Law:
-    """The wait, or with `served` the sojourn, which has this mean."""
-    transform = _Transform(solved, serving, served, mean)
-    phase_type = all(timer.law.phase_type() for timer in solved.graph.timers)
+class Route(Protocol):
+    """The customers' times, by one chain. Weights are per customer, and the share `at_once` takes no time."""
+
+    at_once: float
+    delayed: float
+
+    @property
+    def typical(self) -> float:
+        """A time to measure by, where the mean is of no use."""
+
+    def doubt_within(self, horizon: float) -> float:
+        """The weight of those whom a longer chain might place otherwise, up to the horizon."""
+
+    def doubt_of_moment(self, order: int) -> float:
+        """The share of that moment which may be wrong; NaN if it is known to be infinite."""
+
+    def on_line(self, line: Line) -> Complexes: ...
+    def at_zero(self, order: int, unit: float) -> Floats: ...
+    def atoms(self) -> tuple[Floats, Floats]: ...
+    def work(self, damping: float) -> float: ...
+
+    def spreads(self, unit: float) -> Floats:
+        """Groups of customers, as rows of a weight, a mean, a variance, and the square subtracted to find that."""
+
+
+# Gives ever longer routes that drop paths only below a precision, which is relative to the share who are delayed.
+Routes = Callable[[float], Refinement[Route]]
+
+
+def law_by(
+    routes: Routes, mean: float, timers: Sequence[DistributionTimer], rounding: float, checked: bool = True
+) -> Law:
+    """From the model's random times, and the relative error that its steady state passes on.
+
+    If it is `checked`, the first moment of the routes is held against the mean.
+    """
+    transform = _Transform(routes, mean if checked else math.nan, timers, rounding)
+    phase_type = all(timer.law.phase_type() for timer in timers)
     return Law(transform, mean, transform.typical, 1e-9 if phase_type else TOL)
 
 
@@ -49,67 +73,23 @@ def _limit_explained() -> Iterator[None]:
         raise LimitError(f"{limit} Lower the threshold or the load, or use the mean or chains.simulate.") from None
 
 
-class _Routes(NamedTuple):
-    """The choice among them: a finite process is listed; a tail is balanced if it can be, and else listed too."""
-
-    solved: SolvedGraph
-    serving: Ints
-    served: bool
-    precision: float
-
-    def first(self) -> Route:
-        tail = self.solved.graph.process.tail
-        if tail is None:
-            return Listing(self._journey(0))
-        reach = blocks_in_reach(self.solved) + int(self.serving.max()) // tail.width
-        return self._balanced(0) or TailListing(*self, _FIRST_BLOCKS + 3 * reach)
-
-    def longer(self, route: Route) -> Route:
-        if isinstance(route, TailListing):
-            return TailListing(*self, 2 * route.blocks)
-        assert isinstance(route, Balanced)
-        balanced = self._balanced(route.cut * 3 // 2 + 8 * route.journey.levels.width)
-        assert balanced is not None
-        return balanced
-
-    def _journey(self, blocks: int) -> Journey:
-        levels = Levels.of(self.solved, self.serving, blocks)
-        if not levels.throughput:
-            raise MissingMeasureError("the model admits nobody in the long run.")
-        return Journey(levels, self.served, self.precision)
-
-    def _balanced(self, least_cut: int) -> Balanced | None:
-        process = self.solved.graph.process
-        tail = process.tail
-        assert tail is not None
-        blocks = least_cut // tail.width + blocks_in_reach(self.solved) + blocks_to_spare(self.solved, self.serving)
-        journey = self._journey(blocks + 4 + int(process.transitions.jump.max()) // tail.width)
-        far = far_levels(journey, least_cut)
-        return far and Balanced(journey, far)
-
-
 class _Transform:
-    def __init__(self, solved: Solved, serving: Serving, served: bool, mean: float) -> None:
+    def __init__(self, routes: Routes, mean: float, timers: Sequence[DistributionTimer], rounding: float) -> None:
         self._unchecked_mean = mean
-        self._solved = solved
-        self._serving = serving
-        self._served = served
+        self._new_routes = routes
+        self._timers = timers
+        self.rounding = rounding
         self._routes: dict[float, Refinement[Route]] = {}
         self._covered: dict[tuple[float, float], Route] = {}
         with _limit_explained():
             self._first = self._refinement(_ACCURACIES[0]).finest
-        journey = self._first.journey
-        self.at_once = journey.at_once
-        self.delayed = journey.delayed
-        self.typical = 1 / journey.levels.throughput
-        self._timers = journey.levels.graph.timers
-        self.rounding = solved.error - LEAST_ERROR + 32 * EPS + sum(timer.count_error for timer in self._timers)
+        self.at_once = self._first.at_once
+        self.delayed = self._first.delayed
+        self.typical = self._first.typical
 
     def _refinement(self, accuracy: float) -> Refinement[Route]:
         if accuracy not in self._routes:
-            solved = self._solved.down_to(accuracy)
-            routes = _Routes(solved, in_service(solved.graph, self._serving), self._served, accuracy * _MARGIN)
-            self._routes[accuracy] = Refinement(routes.first(), routes.longer, kept=1)
+            self._routes[accuracy] = self._new_routes(accuracy * MARGIN)
         return self._routes[accuracy]
 
     def _settled(self, accuracy: float, doubt: Callable[[Route], float], allowed: float) -> Route:

@@ -43,6 +43,9 @@ class Listing:
 
     def __init__(self, journey: Journey, top: int | None = None, fold: Fold | None = None, misfit: float = 0.0) -> None:
         self.journey = journey
+        self.at_once = journey.at_once
+        self.delayed = journey.delayed
+        self.typical = 1 / journey.levels.throughput
         everywhere = np.ones(journey.levels.process.size, bool)
         arrivals = journey.arrivals(everywhere)
         highest = int(arrivals.rank.max(initial=0))

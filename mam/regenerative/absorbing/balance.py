@@ -28,6 +28,7 @@ class Balance(NamedTuple):
     rates: Floats
     surplus: Floats
     parts: Ints
+    slack: float | None = None  # Of a single sector, 1 - D_m E[m times], where it is known without subtraction.
 
     def _generator(self) -> Floats:
         total = self.rates.sum(axis=0)
@@ -60,6 +61,8 @@ class Balance(NamedTuple):
         """The power series of F in -s unit, (sectors, orders), from those of the survival transforms."""
         orders = added.shape[1]
         slack, firsts, sums = self._equations(added.astype(complex), np.eye(orders, dtype=complex)[0])
+        if self.slack is not None:
+            slack[0] = self.slack
         matrix = np.concatenate([self._generator()[None], -slack.real[:-1] / unit])
         source = np.vstack([self.surplus, -entering.T[:-1] / unit])
         matrix[:, :, firsts], source[:, firsts] = slack.real @ sums, entering.T @ sums

@@ -1,18 +1,22 @@
 """The time to absorption, summed over weighted starts: its transform along a line, and its power series at 0."""
 
 import math
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from mam.arrays import Floats, Ints
 from mam.discrete import listed_variance
 from mam.errors import LimitError
+from mam.linalg.sparse import Sparse
 from mam.regenerative.absorbing.equations import Equations, steps_within
 from mam.regenerative.absorbing.periods import Periods, least_rates
 from mam.regenerative.absorbing.process import (
     ABSORBED,
     EXTRA_ROWS,
     FRESH,
+    LOST,
     AbsorbingProcess,
     Starts,
 )
@@ -93,11 +97,25 @@ class AbsorptionTime:
                 f"the limits are {MAX_WORK:.0e} and {_MAX_ROOM:,}."
             )
 
-    def _by_group(self, terms: Complexes) -> Complexes:
-        sums = np.zeros((self._count, terms.shape[1]), dtype=complex)
-        if len(terms):
-            filled, firsts = np.unique(self._term_groups, return_index=True)
-            sums[filled] = np.add.reduceat(self._shares[:, None] * terms, firsts)
+    @cached_property
+    def _pairs(self) -> tuple[Ints, Sparse, Ints, Ints]:
+        """Terms of one group that go on from the same state are summed before they are multiplied.
+
+        These are the states in use; each pair's shares of them; the place among them where it goes on; and its group.
+        """
+        begins = np.flatnonzero(np.diff(self._term_groups, prepend=-1) | np.diff(self._thens, prepend=LOST - 1))
+        states, places = np.unique(np.append(self._firsts, self._thens[begins]), return_inverse=True)
+        terms = len(self._firsts)
+        rows = self._shares.astype(float), places[:terms], np.append(begins, terms)
+        shares = scipy.sparse.csr_array(rows, (len(begins), len(states)))
+        return states, shares, places[terms:], self._term_groups[begins]
+
+    def _by_group(self, pairs: Complexes) -> Complexes:
+        sums = np.zeros((self._count, pairs.shape[1]), dtype=complex)
+        if len(pairs):
+            groups = self._pairs[3]
+            firsts = np.flatnonzero(np.diff(groups, prepend=-1))
+            sums[groups[firsts]] = np.add.reduceat(pairs, firsts)
         return sums
 
     def on_line(self, line: Line, survival: bool = False) -> Complexes:
@@ -107,13 +125,14 @@ class AbsorptionTime:
         the line's horizon.
         """
         equations = self._equations(math.inf if survival else line.horizon)
-        room = equations.room(line.damping) + len(self._firsts)
+        states, shares, thens, _ = self._pairs
+        room = equations.room(line.damping) + len(thens)
         self._check_size(equations.work(line.damping) * min(line.size, FIRST_TERMS), room)
         width = min(max(min(_BATCH_ENTRIES // room, _WIDTH), _CACHED_ENTRIES // room, 1), line.size)
         parts = []
-        for values in equations.on_line(line, np.append(self._firsts, self._thens), width, survival):
-            firsts, thens = np.split(values, 2)
-            parts.append(self._by_group(firsts if survival else firsts * thens))
+        for values in equations.on_line(line, states, width, survival):
+            firsts = (shares @ values.view(float)).view(complex)
+            parts.append(self._by_group(firsts if survival else firsts * values[thens]))
         return np.hstack(parts)
 
     def _series(self, order: int, unit: float) -> tuple[Floats, Floats]:
@@ -133,9 +152,10 @@ class AbsorptionTime:
 
     def at_zero(self, order: int, unit: float) -> Floats:
         """E[(T / unit)^r] / r!, (groups, orders); inf or NaN where it diverges."""
-        series = self._series(order, unit)[1]
-        firsts, terms = series[self._firsts], np.zeros((len(self._firsts), order + 1), complex)
-        for r, second in enumerate(series[self._thens].T[:, :, None]):
+        states, shares, thens, _ = self._pairs
+        series = self._series(order, unit)[1][states]
+        firsts, terms = shares @ series, np.zeros((len(thens), order + 1), complex)
+        for r, second in enumerate(series[thens].T[:, :, None]):
             terms[:, r:] += np.where(second == 0, 0, firsts[:, : order + 1 - r] * second)
         return np.asarray(self._by_group(terms).real)
 

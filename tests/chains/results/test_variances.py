@@ -7,6 +7,7 @@ from scipy.special import lambertw
 
 import chains
 import mam
+from mam.continuous import checked_variance
 from mam.discrete import DiscreteDistribution
 
 
@@ -128,14 +129,10 @@ def test_a_lone_customer_waits_for_the_setup_alone():
     assert result.sojourn_time.var == pytest.approx(2**-20 / 12, rel=1e-12, abs=0)
 
 
-def test_a_variance_that_rounding_hides_is_refused(monkeypatch):
+def test_a_short_vacation_before_a_constant_service():
     model = chains.NDPolicy(1e-12, chains.Deterministic(1), 1, vacation=chains.Deterministic(1e-5))
-    # The rest of a vacation is uniform, and the plain queue adds its own wait. The engine keeps those digits.
+    # The rest of a vacation is uniform, and the plain queue adds its own wait.
     assert model.solve().sojourn_time.var == pytest.approx(1e-10 / 12 + 1e-12 / 3, rel=1e-9, abs=0)
-    monkeypatch.setattr("chains.shortcuts.nd_policy.LONGEST_RULE", 0)
-    result = model.solve()
-    with pytest.raises(mam.ConvergenceError, match="so far above the deviation"):
-        _ = result.sojourn_time.var
 
 
 @pytest.mark.parametrize(
@@ -152,3 +149,8 @@ def test_a_variance_that_rounding_hides_is_refused(monkeypatch):
 def test_looks_at_a_high_threshold(rule, variance):
     looks = chains.NDPolicy(0.5, chains.Exponential(1), **rule).solve().termination_index
     assert looks.var == pytest.approx(variance, rel=1e-10)
+
+
+def test_a_variance_that_rounding_hides_is_refused():
+    with pytest.raises(mam.ConvergenceError, match="so far above the deviation"):
+        checked_variance(np.array([1e-10]), np.array([1.0]))

@@ -8,7 +8,6 @@ from scipy import integrate, stats
 
 import chains
 from chains import Deterministic, Empirical, Erlang, Exponential, LogNormal, Pareto, Uniform
-from chains.shortcuts import n_policy, nd_policy, two_stage
 from tests.chains.rules.tagged.by_hand import BUILDERS
 
 TIMES = pytest.mark.parametrize("name", ["waiting_time", "sojourn_time"])
@@ -201,36 +200,6 @@ def test_quadrature_agrees_with_the_closed_transform(build):
         build(time).solve().sojourn_time for time in (chains.Gamma(0.2, 1), stats.gamma(0.2, scale=5))
     )
     assert integrated.sf([0.4, 7, 400]) == close(closed.sf([0.4, 7, 400]), 1e-8)
-
-
-@TIMES
-@pytest.mark.parametrize(
-    "model",
-    [
-        chains.NPolicy(0.6, LogNormal(1, 1), 40, Uniform(0, 2)),
-        chains.NPolicy(0.6, Deterministic(1), 40, chains.HyperExponential([0.3, 0.7], [1, 3])),
-        chains.TwoStage(chains.Gamma(2.5, 1), 0, 1.5, 40),
-        chains.NDPolicy(0.25, Erlang(2, 1), 40, batch=BATCH),
-        chains.NDPolicy(0.25, Erlang(2, 1), 40, batch={1: 0.5, 2: 0.5}, vacation=chains.Gamma(0.5, 2)),
-    ],
-    ids=repr,
-)
-def test_the_transforms_for_long_rules_agree_with_the_engine(model, name, monkeypatch):
-    def answers():
-        law = model.solve()[name]
-        return [*law.sf([20.3, 70.3]), law.var]
-
-    followed = answers()
-    for module in (n_policy, nd_policy, two_stage):
-        monkeypatch.setattr(module, "LONGEST_RULE", 0)
-    assert answers() == close(followed)
-    assert answers() != followed
-
-
-def test_the_largest_threshold():
-    # All but a few customers wait for k later arrivals and a million less k services, with k uniform.
-    wait = chains.NPolicy(0.5, Exponential(1), 1_000_000).solve().waiting_time
-    assert wait.sf(1.5e6) == pytest.approx(0.25, abs=1e-5)
 
 
 @TIMES

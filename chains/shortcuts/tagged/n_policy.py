@@ -1,0 +1,49 @@
+"""A customer under the N-policy."""
+
+from chains.distributions import Distribution, Exponential
+from chains.distributions.timer import DistributionTimer
+from chains.rules.tagged.balanced import AcrossCut
+from chains.shortcuts.tagged.building import OVER, Builder, Customers, Ways, draws_of, one_sector, scaled
+from mam.regenerative.sums import Draws
+
+
+def up_to_threshold(chain: Builder, threshold: int, gaps: Draws, services: Draws, following: Ways) -> Ways:
+    """The customers who fill the threshold. One who finds k waits for k services, and for threshold - 1 - k gaps.
+
+    They are taken in blocks, one for each binary digit of the threshold. In a block of 2^d, each lower digit of a
+    customer's place is as likely to stand for so many services as for so many gaps.
+    """
+    ways: Ways = {}
+    for size in (1 << digit for digit in range(threshold.bit_length())):
+        if threshold & size:
+            later = threshold % size
+            ahead = chain.after_draws(services, threshold - later - size, following)
+            ways |= scaled(chain.after_draws(gaps, later, ahead), size)
+        if 2 * size <= threshold:
+            either = chain.after_draws(services, size, following) | chain.after_draws(gaps, size, following)
+            following = scaled(either, 0.5)
+    return ways
+
+
+def n_policy_customers(
+    rate: float,
+    service: Distribution,
+    threshold: int,
+    setup: Distribution | None,
+    slack: float,
+    served: bool,
+    floor: float,
+) -> Customers:
+    """`slack` is 1 less the load. From the threshold on, a customer waits for the work that it finds."""
+    cycles = slack / (threshold + (rate * setup.mean if setup else 0.0))  # For each customer.
+    gaps, services = draws_of(Exponential(1 / rate)), draws_of(service)
+    setup_timer = None if setup is None else DistributionTimer(setup)
+    chain = Builder(floor)
+    own = chain.after_draws(services, served, OVER)
+    chain.start_in(up_to_threshold(chain, threshold, gaps, services, chain.after(setup_timer, own)), cycles)
+    chain.start_in(own, rate, group=1)
+
+    work = Builder(floor)
+    work.start_in(work.after(setup_timer, work.after_draws(services, threshold, OVER)), cycles)
+    work.start_in(work.after_draws(services, 1, OVER), 1.0, group=1)
+    return Customers(chain, service.mean, AcrossCut(one_sector(rate, slack), work.time(2)))
