@@ -26,6 +26,8 @@ from mam.regenerative.weights import FIRES, KINDS, LASTS, Weights
 
 MAX_ALL_STEPS = 200_000_000
 MAX_ENTRIES = 50_000_000
+# The last steps of a period are cut off at once, so together they may weigh so many floors.
+_PATHS_IN_A_CUT = 1000
 
 
 class Entries(NamedTuple):
@@ -54,7 +56,7 @@ class Periods:
     """`step` is P. In `ends`, Delta and Q-bar stand side by side: column 2 j + kind leads to the state or extra row j.
 
     The period from state i is followed up to step `last[i]`. If it is `lumped`, that step stands for all later ones
-    too; otherwise these are less likely than `floor`.
+    too; otherwise these are negligible, as a single path below `floor` is.
     """
 
     timer_of: Ints
@@ -85,7 +87,7 @@ class Periods:
         is_left = np.zeros(size, bool)
         is_left[classes[inner.source[classes[inner.source] != classes[inner.target]]]] = True
         is_left[classes[moves.source[preempts]]] = True
-        last, lumped = _steps_to_follow(step, timed & ~is_left[classes], timer_of, weights, floor)
+        last, lumped = _steps_to_follow(step, timed & ~is_left[classes], timer_of, weights, _PATHS_IN_A_CUT * floor)
         return cls(timer_of, weights, leaving, step, _side_by_side(ending, size), last, lumped, floor)
 
     @property

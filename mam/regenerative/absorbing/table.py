@@ -10,7 +10,6 @@ from mam.regenerative.absorbing.periods import Entries, Periods
 from mam.regenerative.absorbing.residuals import CIRCLE, Residuals
 from mam.regenerative.process import NO_TIMER
 from mam.regenerative.weights import FIRES, KINDS, Weights
-from mam.transforms.counts import count_band
 from mam.transforms.line import Complexes, DivergesError, Line
 
 _BATCH_ENTRIES = 1 << 21
@@ -57,7 +56,8 @@ class _Part:
             return self.length, False
         enough = max(self.length, CIRCLE * self._rest + 32 if self._rest else 0)
         most = enough if damping >= 0 or self._rest else 20 * self.length + 1000
-        band = count_band(self.weights.counts, self.weights.rate, damping, self._floor, most)
+        damped = (1 + max(damping, 0.0) / self.weights.rate) ** -np.arange(float(most))
+        band = 1 + int(np.count_nonzero(self.weights.beyond(most) * damped > self._floor))
         return (max(band, self.length, self._rest), True) if band < most else (enough, False)
 
     def work(self, damping: float) -> float:

@@ -40,12 +40,15 @@ def atoms_of(equations: RenewalEquations, reach: float, least: float) -> Atoms:
     """From the equations of the atomic periods."""
     lengths = np.concatenate([steps.timer.atoms[0] for steps in equations.periods.steps if steps.timer.atoms])
     step = common_step(lengths, FINEST * lengths.max())
-    if step and reach / step > _FEW_POINTS and step * _highest_density(equations, reach) < least:
+    largest = step * _highest_density(equations, reach) if step and reach / step > _FEW_POINTS else math.inf
+    if largest < least:
         return NO_ATOMS
     if step and 2 * reach / step * (equations.work + 2e4) < _MAX_WORK:
         return _on_lattice(equations, step, reach)
     periods = equations.periods
-    return _paths(periods).atoms(np.array([periods.inner]), np.array([periods.delayed]), reach, least, _MOST_PATHS)
+    found = _paths(periods).atoms(np.array([periods.inner]), np.array([periods.delayed]), reach, least, _MOST_PATHS)
+    # The paths may give out long before the reach, where the atoms are far smaller than those that they miss.
+    return found if found.missed <= largest else NO_ATOMS._replace(missed=largest)
 
 
 def _highest_density(equations: RenewalEquations, reach: float) -> float:

@@ -130,6 +130,20 @@ def test_measured_times_give_atoms_at_their_sums(samples):
     assert busy_period(0.6, chains.Empirical(samples)).cdf(asked) == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.long
+def test_atoms_too_many_to_list_are_small_enough_to_smooth():
+    """Takács's formula, with the sums of the services on their lattice of quarters."""
+    sums, first, reached = np.ones(1), 0, 0.0
+    for served in range(1, 12_000):
+        sums = np.convolve(sums, np.bincount([2, 3, 7]) / 3)
+        likely = np.flatnonzero(sums > 1e-25)
+        sums, first = sums[likely[0] : likely[-1] + 1], first + likely[0]
+        times = (first + np.arange(len(sums))) / 4
+        reached += (sums * (times <= 1e4)) @ scipy.stats.poisson.pmf(served - 1, 0.99 * times) / served
+    law = busy_period(0.99, chains.Empirical([0.5, 0.75, 1.75]))
+    assert abs(law.sf(1e4) - (1 - reached)) <= law.error(1e4) < 1e-6
+
+
 def test_a_fixed_time_has_no_variance():
     model = chains.Rules(lambda n: single_server(n, arrival_rate=0, service=chains.Deterministic(0.5)), 6)
     law = model.time_until(lambda n: n == 0)

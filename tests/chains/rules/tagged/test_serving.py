@@ -342,3 +342,33 @@ def test_a_law_of_atoms_alone_ends_without_a_warning(service):
     model = chains.Rules(lambda n: [Rate(1, 1), Timer("s", service, 0)][: n + 1], 0, serving=lambda n: n)
     for law in (model.solve().sojourn_time, model.time_until(lambda n: n == 0, start=1)):
         assert law.sf([0.1, 1, 1.5]).tolist() == [1, 0, 0]
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("general", ["arrival", "service"])
+def test_impatience_beside_a_general_timer_against_its_phases(general):
+    """A gamma time of a shape just above 2 is followed as a general timer, and by hand as two phases."""
+
+    def events(n, phase):
+        yield "arrival", 0.9, (min(n + 1, 6), phase)
+        yield "service", (n > 0) * (2.0 if n > 3 and general == "arrival" else 1.0), (max(n - 1, 0), phase)
+        yield "abandon", 0.3 * max(n - 1, 0), (max(n - 1, 0), phase)
+
+    def timed(n):
+        for name, rate, (target, _) in events(n, 0):
+            if rate:
+                yield Timer(name, Gamma(2 + 1e-10, 1 / rate), target) if name == general else Rate(rate, target, name)
+
+    def in_phases(n, phase):
+        for name, rate, target in events(n, phase):
+            if rate and name == general:
+                yield Rate(2 * rate, (target[0], 0) if phase else (n, 1), name)
+            elif rate:
+                yield Rate(rate, target, name)
+
+    states = [(n, phase) for n in range(7) for phase in (0, 1) if n or not phase or general == "arrival"]
+    result, x = Rules(timed, 0, serving=lambda n: n > 0).solve(), [0.3, 2, 14]
+    for law, served in [(result.waiting_time, False), (result.sojourn_time, True)]:
+        expected = ByHand(in_phases, lambda n, phase: min(n, 1), states, served)
+        assert law.sf(x) == close(expected.sf(x), 2e-8)
+        assert law.moment([2, 3]) == close([expected.moment(2), expected.moment(3)], 2e-9)
