@@ -210,4 +210,6 @@ def apart(values: Complexes | Floats) -> Floats:
 
 def together(parts: Floats) -> Complexes:
     sets = parts.shape[-1] // 2
-    return np.asarray(parts[..., :sets] + 1j * parts[..., sets:])
+    values = np.empty((*parts.shape[:-1], sets), complex)
+    values.real, values.imag = parts[..., :sets], parts[..., sets:]
+    return values

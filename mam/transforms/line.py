@@ -45,6 +45,11 @@ class Line(NamedTuple):
         starts = range(0, self.size, size)
         return [self._replace(first=self.first + start, size=min(size, self.size - start)) for start in starts]
 
+    def parted(self, height: float) -> tuple["Line", "Line"]:
+        """The points below this imaginary part, and the others."""
+        below = int(np.count_nonzero(self.points.imag < height))
+        return self._replace(size=below), self._replace(first=self.first + below, size=self.size - below)
+
     def sums(self, times: Floats, weights: Floats) -> tuple[Complexes, Complexes]:
         """The sums of w exp(-s x) and of w (1 - exp(-s x)) / s, (columns, points), for weights (times, columns)."""
         s = self.points

@@ -114,7 +114,7 @@ class Equations:
 
     def solved_at_zero(self, weights: Floats, sources: Floats) -> Floats:
         """(I - K)^-1 times a vector, whose extra rows are the boundary values."""
-        table, h = weights[..., None].astype(complex), apart(sources[:, None])
+        table, h = apart(weights[..., None]), apart(sources[:, None])
         factors = self._cycles.factors(table, np.zeros(1, complex), real=False) if self._cycles else None
         self._run(table, np.empty((len(KINDS) * self._rows_of_y, 2)), h, h, factors)
         return h[:, 0]
@@ -123,15 +123,15 @@ class Equations:
         """K times each vector, with weights of its own."""
         h = apart(vectors)
         products = np.zeros_like(h)
-        self._run(weights, np.empty((len(KINDS) * self._rows_of_y, h.shape[1])), h, products, None)
+        self._run(apart(weights), np.empty((len(KINDS) * self._rows_of_y, h.shape[1])), h, products, None)
         return products[:, : vectors.shape[1]]
 
-    def _run(self, table: Complexes | Floats, y: Floats, h: Floats, sums: Floats, factors: Substitution | None) -> None:
+    def _run(self, table: Floats, y: Floats, h: Floats, sums: Floats, factors: Substitution | None) -> None:
         states, width = self._states, h.shape[1]
         if h[CLOCK].any():
             states = states.copy()
             states[:, _KINDS] = len(KINDS)
-        weights, by_step = apart(table).reshape(-1, width), y.reshape(self._rows_of_y, -1)
+        weights, by_step = table.reshape(-1, width), y.reshape(self._rows_of_y, -1)
         rows = arrays(self.periods.step), arrays(self.periods.ends)
         none = self._order[:0], self._order[:0], h[:0], h[:0]
         _sweep(self._order, self._bounds, states, *rows, weights, y, by_step, h, sums, factors or none)
@@ -165,8 +165,8 @@ class _Cycles:
         self.work = matrix.nnz / (8 if dense else 2) + 2 * self._exits.work
         self.room = len(pairs) + 2 * self._exits.room
 
-    def factors(self, weights: Complexes, s: Complexes, real: bool) -> Substitution:
-        values = (self._matrix @ weights.reshape(-1, len(s))[self._slots].view(float)).view(complex)
+    def factors(self, weights: Floats, s: Complexes, real: bool) -> Substitution:
+        values = together(self._matrix @ weights.reshape(-1, 2 * len(s))[self._slots])
         values[self._clocked] *= s
         parts, columns, shares, pivots = self._exits.factors(values)
         return parts, columns, shares, apart(np.where(real & ~(pivots.real > 0), np.nan, 1 / pivots))

@@ -6,10 +6,12 @@ in the terms of `mam.regenerative.weights`. With g_j = q times the sum of c_jl z
 
     g_(j-1) = (z - s / q) g_j + P(N = j),     g_(-1) = a(z).
 
-That gives g on a circle of z. Its ages are mixed there, and a Fourier transform parts the steps.
+For a large s that gives the c_jl one after the other. Elsewhere this would magnify rounding, so g is found on a circle
+of z, and a Fourier transform parts the steps.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -17,10 +19,12 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mam.arrays import EPS, Floats
-from mam.regenerative.weights import FIRES, KINDS, LASTS, Weights, power_series, recurred, tail_sums
+from mam.linalg.exits import apart
+from mam.regenerative.weights import FIRES, LASTS, Weights, power_series, recurred, tail_sums
 from mam.transforms.line import Complexes
 
 CIRCLE = 8  # Points on a circle for each step that is wanted, where the counts have no end.
+FAR = 2.0  # From so many times q up a line that lies right of 0, no circle is needed.
 _CACHED_ENTRIES = 1 << 15
 
 
@@ -58,43 +62,62 @@ class Residuals:
         doubt = np.full(len(ratios), max(bounds[-1], 1e-300))
         return recurred(terms[:, None].astype(complex), ratios, wholes, 0 * ratios, doubt, self._ages)
 
-    def single(self, s: Complexes, whole: Complexes, length: int, complete: bool, lasting: bool) -> Complexes:
-        """So many steps, from the `whole` period's; with the LASTS only if `lasting`.
+    def single(self, s: Complexes, whole: Complexes, length: int, complete: bool, lasting: bool) -> Floats:
+        """So many steps, from the `whole` period's, which may be `complete`.
 
-        Unless the latter are `complete`, a smaller circle hides those that are missing.
+        The second kind is there only if `lasting`, and the parts lie `apart`.
         """
-        # Of the mixtures and the single ages, the fewer go through the Fourier transform.
+        # Of the mixtures and the single ages, the fewer are worked on.
         by_age = len(self.mixtures) > self._ages
         mixtures = np.eye(self._ages) if by_age else self.mixtures
-        band, count = len(whole), len(mixtures)
-        size = scipy.fft.next_fast_len(band)
-        radius = 1.0 if complete else math.exp(-32 / band)
-        shrinking = radius ** np.arange(band)
-        ratios = (radius * np.exp(-2j * math.pi * np.arange(size) / size) - s[:, None] / self._rate).ravel()
-        wholes = scipy.fft.fft(whole[:, FIRES].T * shrinking, size).ravel()
-        mixed = np.empty((count, len(ratios)), complex)
-        width = max(_CACHED_ENTRIES // self._ages, 128)
-        for first in range(0, len(ratios), width):
-            part = slice(first, first + width)
-            values = self._over_ages(FIRES, ratios[part], wholes[part])
+
+        def mix(values: Complexes) -> Complexes:
             if self._endless:  # All ages together make up the time that the period LASTS, which is added below.
                 values[-1] = -values[:-1].sum(axis=0)
-            mixed[:, part] = values if by_age else _mixed(mixtures, values)
+            return values if by_age else _mixed(mixtures, values)
+
         backward = lasting and complete and s[0].real < 0
-        depth = band if backward else length
-        fires = scipy.fft.ifft(mixed.reshape(count, len(s), size), overwrite_x=True)[..., :depth]
-        fires = fires / (self._rate * shrinking[:depth])
+        depth = len(whole) if backward else length
+        if s[0].real > 0 and s[0].imag >= FAR * self._rate:
+            fires = mix(self._step_by_step(s, whole[:depth, FIRES]))
+        else:
+            fires = self._by_circle(s, whole[:, FIRES], depth, complete, mix)
+        fires /= self._rate
         if self._endless:
-            fires += mixtures[:, -1, None, None] * whole[:depth, LASTS].T
-        table = np.zeros((count, length, len(KINDS), len(s)), complex)
-        table[:, :, FIRES] = fires[..., :length].swapaxes(1, 2)
+            fires += mixtures[:, -1, None, None] * whole[:depth, LASTS]
+        table = np.empty((len(mixtures), length, 1 + lasting, len(s)), complex)
+        table[:, :, FIRES] = fires[:, :length]
         if lasting:
             times = (mixtures @ self._time_at_ages).repeat(len(s)).astype(complex)
             doubt = EPS * np.abs(times) if backward else np.full(len(times), np.inf)
-            ratios = np.tile(1 + s / self._rate, count)
-            lasts = recurred(fires.reshape(-1, depth).T, ratios, times, 0 * times, doubt, length)
-            table[:, :, LASTS] = lasts.reshape(length, count, len(s)).swapaxes(0, 1) / self._rate
-        return _mixed(self.mixtures, table) if by_age else table
+            ratios = np.tile(1 + s / self._rate, len(mixtures))
+            lasts = recurred(fires.swapaxes(0, 1).reshape(depth, -1), ratios, times, 0 * times, doubt, length)
+            table[:, :, LASTS] = lasts.reshape(length, -1, len(s)).swapaxes(0, 1) / self._rate
+        return np.tensordot(self.mixtures, apart(table), 1) if by_age else apart(table)
+
+    def _step_by_step(self, s: Complexes, whole: Complexes) -> Complexes:
+        """q c, (ages, steps, points), by comparing the powers of z."""
+        values = np.empty((self._ages, len(whole), len(s)), complex)
+        terms = self._by_age[0, : self._ages, None].astype(complex)
+        ratios, doubt = -s / self._rate, np.full(len(s), np.inf)
+        for step, fires in enumerate(whole):
+            terms = values[:, step] = recurred(terms, ratios, fires, fires, doubt, self._ages)
+        return values
+
+    def _by_circle(
+        self, s: Complexes, whole: Complexes, depth: int, complete: bool, mix: Callable[[Complexes], Complexes]
+    ) -> Complexes:
+        """The same, mixed. Unless the `whole` period's are `complete`, a smaller circle hides the missing steps."""
+        size = scipy.fft.next_fast_len(len(whole))
+        radius = 1.0 if complete else math.exp(-32 / len(whole))
+        shrinking = radius ** np.arange(len(whole))
+        ratios = (radius * np.exp(-2j * math.pi * np.arange(size) / size) - s[:, None] / self._rate).ravel()
+        wholes = scipy.fft.fft(whole.T * shrinking, size).ravel()
+        width = max(_CACHED_ENTRIES // self._ages, 128)
+        parts = (slice(first, first + width) for first in range(0, len(ratios), width))
+        mixed = np.hstack([mix(self._over_ages(FIRES, ratios[part], wholes[part])) for part in parts])
+        steps = scipy.fft.ifft(mixed.reshape(-1, len(s), size), overwrite_x=True)[..., :depth]
+        return np.asarray(steps.swapaxes(1, 2) * (1 / shrinking[:depth, None]))
 
     def totals(self, s: Complexes, whole: Complexes) -> Complexes:
         """The sums over all steps, (mixtures, KINDS, points), from those of the `whole` period."""

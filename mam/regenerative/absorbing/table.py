@@ -1,20 +1,19 @@
 """The weights of all periods in one table, (rows, KINDS, points or orders), and which rows each state reads."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from mam.arrays import Floats, Ints
+from mam.linalg.exits import apart
 from mam.regenerative.absorbing.periods import Entries, Periods
-from mam.regenerative.absorbing.residuals import CIRCLE, Residuals
+from mam.regenerative.absorbing.residuals import CIRCLE, FAR, Residuals
 from mam.regenerative.process import NO_TIMER
 from mam.regenerative.weights import FIRES, KINDS, Weights
 from mam.transforms.line import Complexes, DivergesError, Line
 
 _BATCH_ENTRIES = 1 << 21
-
-Numbers = TypeVar("Numbers", Floats, Complexes)
 
 
 class Resumed(NamedTuple):
@@ -50,8 +49,14 @@ class _Part:
         self._whole_rows = 2 * self.length + 1
         self.rows = self._whole_rows + len(others) * self.depth
 
-    def _band(self, damping: float) -> tuple[int, bool]:
+    @property
+    def circles_up_to(self) -> float:
+        return FAR * self.weights.rate if self._rest else 0.0
+
+    def _band(self, damping: float, height: float = 0.0) -> tuple[int, bool]:
         """The steps whose weights are needed for a circle or a recursion backward, and whether no others matter."""
+        if damping > 0 and height >= self.circles_up_to:
+            return max(self.length, self._rest), False
         if not (self._rest or (self.length and damping < 0)):
             return self.length, False
         enough = max(self.length, CIRCLE * self._rest + 32 if self._rest else 0)
@@ -74,7 +79,7 @@ class _Part:
 
     def whole(self, line: Line) -> tuple[Complexes, Complexes, bool]:
         """The single and the later weights of a whole period, and whether the former are complete."""
-        band, complete = self._band(line.damping)
+        band, complete = self._band(line.damping, line.step * line.first)
         try:
             single = self.weights.single(line, band, complete)
         except DivergesError:  # The far counts may be too large for a double where the first ones are not.
@@ -86,15 +91,15 @@ class _Part:
         return single, np.zeros((self.length + 1, len(KINDS), line.size), complex), complete
 
     def fill(
-        self, table: Complexes, s: Complexes, single: Complexes, later: Complexes, complete: bool, lasting: bool
+        self, table: Floats, s: Complexes, single: Complexes, later: Complexes, complete: bool, lasting: bool
     ) -> None:
-        rests = self._with_whole(table, single, later)
+        rests = self._with_whole(table, apart(single[: self.length]), apart(later))
         if self.resumed and self._rest:
-            rests[:, 1:-1] = self.resumed.residuals.single(s, single, self._rest, complete, lasting)
+            rests[:, 1:-1, : 1 + lasting] = self.resumed.residuals.single(s, single, self._rest, complete, lasting)
         if self.resumed and len(self._lumped):
             earlier = 1.0 * (np.arange(self.depth) < self._rest_last[:, None, None])
-            taken = (earlier @ rests.reshape(len(rests), self.depth, -1).view(float)).view(complex)
-            left = self.resumed.residuals.totals(s, later[0]) - taken.reshape(rests[:, 0].shape)
+            taken = earlier @ rests.reshape(len(rests), self.depth, -1)
+            left = apart(self.resumed.residuals.totals(s, later[0])) - taken.reshape(rests[:, 0].shape)
             rests[self._lumped, self._rest_last[self._lumped]] = left[self._lumped]
 
     def fill_series(self, table: Floats, order: int, unit: float) -> None:
@@ -104,7 +109,7 @@ class _Part:
             lasts = self._rest_last[self._lumped]
             rests[self._lumped, lasts] = later[self._lumped, lasts - 1]
 
-    def _with_whole(self, table: Numbers, single: Numbers, later: Numbers) -> Numbers:
+    def _with_whole(self, table: Floats, single: Floats, later: Floats) -> Floats:
         """Writes the rows of a whole period, and returns those of the resumed states."""
         own = table[self.first : self.first + self.rows]
         own[: self.length], own[self.length : self._whole_rows] = single[: self.length], later
@@ -146,16 +151,21 @@ class Table:
     def room(self, damping: float) -> int:
         return len(KINDS) * self.rows + sum(part.room(damping) for part in self._parts.values())
 
-    def on_line(self, line: Line, width: int, lasting: set[int]) -> Iterator[tuple[Complexes, Complexes]]:
-        """So many points at a time, with their table. Only the `lasting` timers need LASTS for the rest of a period."""
+    def on_line(self, line: Line, width: int, lasting: set[int]) -> Iterator[tuple[Complexes, Floats]]:
+        """So many points at a time, with their table, whose parts lie `apart`.
+
+        Only the `lasting` timers need LASTS for the rest of a period.
+        """
         longest = sum(CIRCLE * part.depth + 2 * part.length for part in self._parts.values())
-        for piece in line.pieces(max(_BATCH_ENTRIES // (longest + 1) // width, 1) * width):
+        size = max(_BATCH_ENTRIES // (longest + 1) // width, 1) * width
+        near = max((part.circles_up_to for part in self._parts.values()), default=0.0)
+        for piece in (piece for half in line.parted(near) for piece in half.pieces(size)):
             wholes = {timer: part.whole(piece) for timer, part in self._parts.items()}
             for first in range(0, piece.size, width):
                 columns = slice(first, first + width)
                 s = piece.points[columns]
-                table = np.zeros((self.rows, len(KINDS), len(s)), complex)
-                table[: len(self._leaving)] = 1 / (self._leaving[:, None, None] + s)
+                table = np.zeros((self.rows, len(KINDS), 2 * len(s)))
+                table[: len(self._leaving)] = apart(1 / (self._leaving[:, None, None] + s))
                 if not line.step:
                     table[np.flatnonzero(self._leaving + line.damping <= 0)] = np.nan
                 for timer, (single, later, complete) in wholes.items():

@@ -106,10 +106,16 @@ def test_a_fault_in_serving_is_named(serving, patience, message):
         simulated(model, 1000).sojourn_time.sf(1)
 
 
-@pytest.mark.parametrize("seed", [2, 5, 16, 17, 21, 25, 28, 34, 38, 40, 47, 52])
-def test_random_rules_agree_with_the_solver(seed):
+@pytest.mark.parametrize(
+    ("seed", "customers"),
+    [
+        *[(seed, 30_000) for seed in (2, 5, 16, 17, 21, 25, 28, 34, 38, 40, 47, 52)],
+        *[pytest.param(seed, 300_000, marks=pytest.mark.long) for seed in [*range(20), 73]],
+    ],
+)
+def test_random_rules_agree_with_the_solver(seed, customers):
     model, features = random_line(seed)
-    solved, run = model.solve(), simulated(model, 30_000)
+    solved, run = model.solve(), simulated(model, customers)
     metrics = ["abandon_probability", "number_waiting.sf(1)", "waiting_time.mean", "sojourn_time.mean"]
     # A breakdown sends customers back to the line, of which the solver gives only the mean.
     laws = ["waiting_time", "sojourn_time"]
