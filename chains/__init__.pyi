@@ -2,6 +2,7 @@ from . import analytic as analytic
 from . import plots as plots
 from .checks.comparison import compare as compare
 from .checks.verification import verify as verify
+from .decisions.control import control as control
 from .distributions import Deterministic as Deterministic
 from .distributions import Empirical as Empirical
 from .distributions import Erlang as Erlang
@@ -30,6 +31,7 @@ from .policies.nd_policy import NDPolicy as NDPolicy
 from .policies.two_speed import TwoSpeed as TwoSpeed
 from .policies.two_stage import TwoStage as TwoStage
 from .policies.workload_policy import WorkloadPolicy as WorkloadPolicy
+from .rules.events import Choice as Choice
 from .rules.events import Rate as Rate
 from .rules.events import Timer as Timer
 from .rules.model import Rules as Rules

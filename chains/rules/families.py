@@ -6,7 +6,7 @@ and the events are merged. The family divides only where its events differ in mo
 """
 
 from collections.abc import Callable, Hashable, Mapping
-from itertools import islice, repeat
+from itertools import repeat
 from numbers import Real
 from typing import Any, Generic, TypeVar
 
@@ -17,7 +17,7 @@ from chains.distributions.arrivals import StackedArrivals
 from chains.distributions.fields import duration
 from chains.parameters import Parameters
 from chains.rules.events import Rate, Timer
-from chains.rules.reader import MAX_EVENTS, RuleFunction, State
+from chains.rules.reader import RuleFunction, State, listed_events
 from chains.rules.symbolic import SymbolicLevel
 from chains.varying import PointsDifferError, Varying, raised, values_of, varying
 from mam.arrays import Ints
@@ -121,8 +121,7 @@ class _Calls:
         raised.latest = None
         if self._notes:
             self._notes.hashes = self._notes.comparisons = 0
-        given = rules(*self._state)
-        events = [given] if isinstance(given, Rate | Timer) else list(islice(given, MAX_EVENTS + 1))
+        events = listed_events(rules(*self._state))
         if raised.latest is not None:
             raise raised.latest
         if self._notes:

@@ -11,7 +11,7 @@ from chains.rules.graph import process_of
 from chains.rules.tail_structure import RelativeMove, closure
 from mam.examination.probes import jump_or_restart
 from mam.regenerative.drift import Drift, drifts
-from mam.regenerative.process import BOUNDARY, REGENERATING, Transitions
+from mam.regenerative.process import BOUNDARY, REGENERATING, Process, Transitions
 from mam.regenerative.uniformization import Uniformization
 
 
@@ -53,7 +53,13 @@ class HeldLevel:
 def drifts_of(
     moves: dict[Phase, list[RelativeMove]], node_of: Callable[[Phase], Node], expansion: PhaseExpansion
 ) -> list[Drift]:
-    """A restart leads to one more state, which only falls."""
+    return drifts(Uniformization(held_process(moves, node_of, expansion)), 0)
+
+
+def held_process(
+    moves: dict[Phase, list[RelativeMove]], node_of: Callable[[Phase], Node], expansion: PhaseExpansion
+) -> Process:
+    """The phases and their moves, in order. A restart leads to one more state, which only falls."""
     numbers = {phase: number for number, phase in enumerate(moves)}
     nodes = [*map(node_of, moves)]
     falling = len(nodes)
@@ -70,5 +76,4 @@ def drifts_of(
     columns = np.array(entries, dtype=float).reshape(-1, 5).T
     source, target, kind, jump = columns[:4].astype(np.int64)
     transitions = Transitions(source, target, kind, np.full_like(source, BOUNDARY), jump, columns[4:])
-    process = process_of(nodes, expansion.reader.laws, transitions, np.zeros(1, np.int64))[0]
-    return drifts(Uniformization(process), 0)
+    return process_of(nodes, expansion.reader.laws, transitions, np.zeros(1, np.int64))[0]

@@ -12,7 +12,7 @@ import numpy as np
 
 from chains.distributions import Distribution
 from chains.distributions.fields import duration
-from chains.rules.events import Rate, Timer
+from chains.rules.events import Choice, Rate, Timer
 from chains.rules.symbolic import SymbolicLevel
 from chains.varying import Varying
 from mam.errors import InvalidModelError, LimitError
@@ -54,6 +54,11 @@ def as_state(name: str, value: Any) -> State:
         return state
     if isinstance(number, Integral) and int(number) >= 0:
         return int(number), *state[1:]
+    if isinstance(value, Choice):
+        raise InvalidModelError(
+            f"{name} is an open {value!r:.120}. chains.control(model, cost=...) makes the choices, and the `model` of "
+            "its answer is then like any other. A Choice is the whole target of an event, never one of its outcomes."
+        )
     raise InvalidModelError(
         f"{name} is {value!r:.80}; a state is a tuple that begins with the number in the system, a whole number, "
         "0 or more."
@@ -116,6 +121,19 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
+class _NoEventsError(TypeError):
+    """What the rules returned cannot be listed."""
+
+
+def listed_events(given: Any) -> list[Any]:
+    """What a call of the rules gave, unchecked. One event more than MAX_EVENTS stands for any number."""
+    if isinstance(given, _EVENTS):
+        return [given]
+    if not hasattr(given, "__iter__"):
+        raise _NoEventsError(f"the rules returned {given!r:.80}; they must yield a Rate or Timer per event.")
+    return list(islice(given, MAX_EVENTS + 1))
+
+
 class Reader:
     """`laws` lists the distinct distributions that the timers have had so far.
 
@@ -146,13 +164,11 @@ class Reader:
 
     def _events(self, state: State) -> list[Any]:
         try:
-            given = self.rules(*state)
-            given = [given] if isinstance(given, _EVENTS) else given
-            events = list(islice(given, MAX_EVENTS + 1)) if hasattr(given, "__iter__") else None
+            events = listed_events(self.rules(*state))
+        except _NoEventsError as error:
+            raise InvalidModelError(str(error)) from None
         except Exception as error:
             raise InvalidModelError(f"the rules raised {type(error).__name__}: {error}") from error
-        if events is None:
-            raise InvalidModelError(f"the rules returned {given!r:.80}; they must yield a Rate or Timer per event.")
         if not events:
             raise InvalidModelError(
                 "the rules yield nothing. If the model is meant to stay here for good, yield Rate(0, state)."

@@ -4,12 +4,11 @@ threshold."""
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any, NamedTuple
 
 from chains.rules.events import Rate, Timer
 from chains.rules.expansion import Move, Phase, PhaseExpansion
-from chains.rules.reader import MAX_EVENTS
+from chains.rules.reader import listed_events
 from chains.rules.symbolic import SAMPLE_LEVELS, EndlessError, LocalNotes, Notes, SymbolicLevel
 from mam.errors import InvalidModelError, LimitError
 from mam.reachable import reachable
@@ -190,8 +189,7 @@ class _SymbolicReading:
     def _guarded(self, *state: Any) -> list[Any]:
         """A table would answer the symbol with its default, and hide its thresholds. Dicts of targets are no tables."""
         self.notes.begin_call()
-        events = self._rules(*state)
-        listed = [events] if isinstance(events, Rate | Timer) else list(islice(events, MAX_EVENTS + 1))
+        listed = listed_events(self._rules(*state))
         keys = [key for event in listed if isinstance(event, Rate | Timer) for key in _keys(event.target)]
         levels = [key[0] if isinstance(key, tuple) else key for key in keys]
         self._looked_up |= self.notes.hashes > sum(isinstance(level, SymbolicLevel) for level in levels)

@@ -35,6 +35,13 @@ def source_of_entries(matrix: Sparse) -> Indices:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
+def off_diagonal(matrix: Sparse) -> Sparse:
+    """In place."""
+    matrix.data[source_of_entries(matrix) == matrix.indices] = 0.0
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def total_rates(matrix: Sparse) -> Floats:
     return np.asarray(matrix @ np.ones(matrix.shape[1]))
 

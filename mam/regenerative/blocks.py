@@ -9,9 +9,9 @@ import scipy.sparse
 from mam.arrays import Floats, Ints
 from mam.checks import Time
 from mam.errors import LimitError
-from mam.linalg.sparse import Sparse, compressed, divide_rows, source_of_entries, total_rates
+from mam.linalg.sparse import Sparse, compressed, divide_rows, off_diagonal, source_of_entries, total_rates
 from mam.refinement import Estimate, Refinement
-from mam.regenerative.embedded import embedded_matrix, off_diagonal
+from mam.regenerative.embedded import embedded_matrix
 from mam.regenerative.gm1_tail import NEGLIGIBLE_FALLS
 from mam.regenerative.process import Process
 from mam.regenerative.subordinated import SubordinatedChains, Subordination

@@ -11,7 +11,7 @@ from mam.finite.classes import Partition, reached_from
 from mam.finite.long_run import LongRun, long_run
 from mam.linalg.banded import Band
 from mam.linalg.solvers import narrow_work
-from mam.linalg.sparse import Sparse, source_of_entries, total_rates
+from mam.linalg.sparse import Sparse, off_diagonal, source_of_entries, total_rates
 from mam.linalg.stacks import Stack
 from mam.regenerative.batches import check_room
 from mam.regenerative.powers import Periods
@@ -52,13 +52,6 @@ def embedded_matrix(
                 "fit_moments."
             )
     return in_order(pieces)
-
-
-def off_diagonal(matrix: Sparse) -> Sparse:
-    """In place."""
-    matrix.data[source_of_entries(matrix) == matrix.indices] = 0.0
-    matrix.eliminate_zeros()
-    return matrix
 
 
 class Regenerations(NamedTuple):

@@ -63,7 +63,7 @@ def time_in(process: Process, weights: Floats | float = 1.0, shifts: Ints | int 
     return Reward(states, kinds, weights, process.levels + shifts, np.zeros(process.size, bool))
 
 
-def flow_of(process: Process, which: Bools, weights: Ints | float = 1.0, after: bool = False) -> Reward:
+def flow_of(process: Process, which: Bools, weights: Ints | Floats | float = 1.0, after: bool = False) -> Reward:
     """How often these transitions happen, by the level before or `after` them."""
     moves = process.transitions
     kinds = np.where(moves.kind == FIRING, FIRINGS, TIMES)

@@ -1,0 +1,192 @@
+"""The best policy of a truncation, and how much of it can be trusted to hold without the cut."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from chains.decisions.choices import is_deciding
+from chains.decisions.thresholds import Place, Run, Thresholds
+from chains.rules.expansion import Node, PhaseExpansion
+from chains.rules.graph import StateGraph
+from chains.rules.search import MAX_STATES, NodeSearch
+from mam.arrays import Bools, Floats, Ints
+from mam.errors import ConvergenceError, InvalidModelError
+from mam.finite.policy_iteration import TIMELESS, BestPolicy, best_policy
+from mam.linalg.sparse import total_rates
+from mam.regenerative.control import Embedded, embedded_decisions
+from mam.regenerative.process import copies
+
+
+class Truncation:
+    """The nodes below a `ceiling`, or all of a model that is `whole`.
+
+    Near the ceiling it may pay to lose customers, so only the levels below `trusted` speak for the model. Of those,
+    the ones from `plain` on should all be alike.
+    """
+
+    def __init__(self, search: NodeSearch, base: int, reach: int) -> None:
+        self.reach = reach
+        self.ceiling = base + reach
+        self.graph = graph = search.truncation(self.ceiling)
+        self.levels = graph.process.levels
+        self.whole = graph.process.size == len(search.states)
+        self.trusted = math.inf if self.whole else base + reach // 2
+        self.plain = base + reach // 4
+        self.is_decision = np.array([is_deciding(state) for state, _ in graph.nodes])
+        self._start = np.array([chance for chance, _ in search.expansion.fresh(search.starts[0])])
+        _require_no_age(graph, self.is_decision, search.expansion)
+
+    def embedded(self, costs: Floats, prices: Floats) -> Embedded:
+        graph = self.graph
+        return embedded_decisions(graph.process, self.is_decision, graph.events, costs, prices, self._start)
+
+
+def _require_no_age(graph: StateGraph, is_decision: Bools, expansion: PhaseExpansion) -> None:
+    """A decision's state ends all timers. One that runs on through it must not notice that it is started again."""
+    moves, families = graph.transitions, graph.process.families
+
+    def one_of_each_kind(which: Bools) -> Iterator[tuple[int, int, int]]:
+        places = np.flatnonzero(which)
+        pairs = families[moves.source[places]] * len(families) + families[moves.target[places]]
+        places = places[np.unique(pairs, return_index=True)[1]]
+        return zip(moves.source[places].tolist(), moves.target[places].tolist(), graph.events[places], strict=True)
+
+    if not expansion.reader.laws:
+        return
+    after: dict[int, set[tuple[str, int]]] = {}
+    for decision, target, _ in one_of_each_kind(is_decision[moves.source]):
+        after.setdefault(int(families[decision]), set()).update((name, law) for name, law, _ in graph.nodes[target][1])
+    for source, decision, event in one_of_each_kind(is_decision[moves.target] & ~is_decision[moves.source]):
+        state, running = graph.nodes[source]
+        for name, law, _ in running:
+            later = {each for other, each in after[int(families[decision])] if other == name != graph.names[event]}
+            time = expansion.reader.laws[law]
+            phases = time.phase_type()
+            if later and (phases is None or len(phases.start) > 1):
+                raise InvalidModelError(
+                    f"in state {state!r:.200} control would choose while the timer {name!r} runs on. That is "
+                    f"{time!r:.80}, so the best option could depend on its age. Choose when it fires, or make it "
+                    "exponential."
+                )
+            if later - {law}:
+                raise InvalidModelError(
+                    f"in state {state!r:.200} control would choose while the timer {name!r} runs on, and changes its "
+                    "distribution. A running timer keeps the one that it began with: give each distribution a timer's "
+                    "name of its own, or use a Rate."
+                )
+
+
+class Cut:
+    """A truncation with its best policy for some costs by node, and prices by transition."""
+
+    def __init__(self, truncation: Truncation, costs: Floats, prices: Floats, earlier: "Cut | None" = None) -> None:
+        self.truncation = truncation
+        self.embedded = embedded = truncation.embedded(costs, prices)
+        self._levels = truncation.levels[embedded.decisions]
+        self._firsts = embedded.process.first_options
+        self._counts = np.diff(self._firsts, append=len(embedded.labels))
+        self.best: BestPolicy = best_policy(embedded.process, None if earlier is None else self._as_in(earlier))
+        self.gain = self.best.evaluation.gain
+        self.scale = self.best.evaluation.scale
+        if self.gain > math.sqrt(TIMELESS):
+            raise InvalidModelError("no time passes: under every policy, timers of length 0 fire for ever.")
+
+    @property
+    def entries(self) -> int:
+        return int(self.best.evaluation.rates.nnz)
+
+    @cached_property
+    def _numbers(self) -> dict[Node, int]:
+        """Of the trusted decisions."""
+        trusted = self.embedded.decisions[self._levels < self.truncation.trusted]
+        return {self.truncation.graph.nodes[node]: number for number, node in enumerate(trusted.tolist())}
+
+    def _shared_with(self, earlier: "Cut") -> tuple[Ints, Ints]:
+        """The trusted decisions of a lower cut: their numbers here, and there."""
+        return np.array([self._numbers[node] for node in earlier._numbers], np.int64), np.arange(len(earlier._numbers))
+
+    def _as_in(self, earlier: "Cut") -> Ints:
+        """Each decision takes the option at the same place in its list as the nearest one below it of a lower cut."""
+        here, there = self._shared_with(earlier)
+        ranks = np.full(len(self._firsts), -1)
+        ranks[here] = (earlier.best.evaluation.policy - earlier._firsts)[there]
+        for members in self._families:
+            ranks[members] = ranks[members[np.maximum.accumulate(np.arange(len(members)) * (ranks[members] >= 0))]]
+        return np.asarray(self._firsts + ranks.clip(0, self._counts - 1))
+
+    @cached_property
+    def _families(self) -> list[Ints]:
+        """The decisions of each place, by rising level."""
+        families = self.truncation.graph.process.families[self.embedded.decisions]
+        order = families.argsort(kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(families[order])) + 1) if len(order) else []
+
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        graph, policy = self.truncation.graph, self.best.evaluation.policy
+        is_last = policy == self._firsts + self._counts - 1
+        runs = {}
+        for members in self._families:
+            trusted = members[self._levels[members] < self.truncation.trusted]
+            if not len(trusted):
+                continue
+            labels, levels = self.embedded.labels[policy[trusted]], self._levels[trusted].tolist()
+            firsts = np.flatnonzero(np.diff(labels, prepend=-1)).tolist()
+            listed = [
+                Run(str(graph.names[labels[first]]), levels[first], levels[end - 1], bool(is_last[trusted[end - 1]]))
+                for first, end in zip(firsts, [*firsts[1:], len(levels)], strict=True)
+            ]
+            if len(trusted) < len(members) and self._lasts(trusted):
+                listed[-1] = listed[-1]._replace(last=math.inf)
+            _, *fields, deciding = graph.nodes[self.embedded.decisions[members[0]]][0]
+            runs[Place(tuple(fields), deciding.label)] = listed
+        return Thresholds(runs)
+
+    @cached_property
+    def is_lasting(self) -> bool:
+        """Whether every place that goes on above the trusted levels is seen to keep its option there."""
+        trusted = self.truncation.trusted
+        open_ended = (members for members in self._families if self._levels[members[-1]] >= trusted)
+        return all(self._lasts(members[self._levels[members] < trusted]) for members in open_ended)
+
+    def _lasts(self, trusted: Ints) -> bool:
+        """One option must be taken on all the plain levels, and no other may be catching up with it."""
+        plain = trusted[self._levels[trusted] >= self.truncation.plain]
+        labels = self.embedded.labels
+        if len(plain) < 2 or np.ptp(labels[self.best.evaluation.policy[plain]]):
+            return False
+        middle = plain[(len(plain) - 1) // 2]
+        low, high = (self._firsts[each] + np.arange(self._counts[each]) for each in (middle, plain[-1]))
+        if not np.array_equal(labels[low], labels[high]):
+            return False
+        excess, noise = np.minimum(self.best.comparison.excess, TIMELESS), self.best.comparison.noise
+        pace = (excess[low] - excess[high] - noise[low] - noise[high]) / (
+            self._levels[plain[-1]] - self._levels[middle]
+        )
+        return bool((pace * MAX_STATES <= excess[high] + noise[high]).all())
+
+    def share_untrusted(self) -> float:
+        """The share of time on the levels that are not trusted, in the closed class that has the most."""
+        above = self.truncation.levels[self.embedded.periods] >= self.truncation.trusted
+        return self.best.evaluation.most_in_a_class(self.embedded.process.times * above)
+
+    def regret(self, earlier: "Cut", changes_to_come: float) -> float:
+        """The most that other options could save, if each one's excess changes by so many times its last change."""
+        here, there = self._shared_with(earlier)
+        owners, ranks = copies(self._counts[here])
+        now, before = self._firsts[here][owners] + ranks, earlier._firsts[there][owners] + ranks
+        excess, noise = np.minimum(self.best.comparison.excess[now], TIMELESS), self.best.comparison.noise[now]
+        change = np.abs(excess - np.minimum(earlier.best.comparison.excess[before], TIMELESS))
+        doubts = changes_to_come * (change - noise - earlier.best.comparison.noise[before]) - excess
+        process = self.embedded.process
+        often = (total_rates(process.to_decisions) / np.maximum(process.times, process.times.mean())).max()
+        return float(doubts.max(initial=0.0) * often)
+
+    def require_sharp(self) -> None:
+        for decision in self.embedded.decisions[self.best.blurred & (self._levels < self.truncation.trusted)][:1]:
+            raise ConvergenceError(
+                f"rounding hides the best option in state {self.truncation.graph.nodes[decision][0]!r:.200}: from there "
+                "it takes over 1e15 steps to reach the states in which the long run is spent."
+            )
