@@ -20,16 +20,16 @@ from mam.regenerative.process import copies
 
 
 class Truncation:
-    """The nodes below a `ceiling`, or all of a model that is `whole`.
+    """The nodes below a `ceiling`, or all of a model that is `whole`, whose graph may be `known`.
 
     Near the ceiling it may pay to lose customers, so only the levels below `trusted` speak for the model. Of those,
     the ones from `plain` on should all be alike.
     """
 
-    def __init__(self, search: NodeSearch, base: int, reach: int) -> None:
+    def __init__(self, search: NodeSearch, base: int, reach: int, known: StateGraph | None = None) -> None:
         self.reach = reach
         self.ceiling = base + reach
-        self.graph = graph = search.truncation(self.ceiling)
+        self.graph = graph = known or search.truncation(self.ceiling)
         self.levels = graph.process.levels
         self.whole = graph.process.size == len(search.states)
         self.trusted = math.inf if self.whole else base + reach // 2
@@ -142,7 +142,8 @@ class Cut:
                 listed[-1] = listed[-1]._replace(last=math.inf)
             _, *fields, deciding = graph.nodes[self.embedded.decisions[members[0]]][0]
             runs[Place(tuple(fields), deciding.label)] = listed
-        return Thresholds(runs)
+        together = {fields: rank for rank, fields in enumerate(dict.fromkeys(place.fields for place in runs))}
+        return Thresholds({place: runs[place] for place in sorted(runs, key=lambda place: together[place.fields])})
 
     @cached_property
     def is_lasting(self) -> bool:
@@ -162,9 +163,8 @@ class Cut:
         if not np.array_equal(labels[low], labels[high]):
             return False
         excess, noise = np.minimum(self.best.comparison.excess, TIMELESS), self.best.comparison.noise
-        pace = (excess[low] - excess[high] - noise[low] - noise[high]) / (
-            self._levels[plain[-1]] - self._levels[middle]
-        )
+        gained = excess[low] - excess[high] - noise[low] - noise[high]
+        pace = gained / (self._levels[plain[-1]] - self._levels[middle])
         return bool((pace * MAX_STATES <= excess[high] + noise[high]).all())
 
     def share_untrusted(self) -> float:
@@ -186,7 +186,8 @@ class Cut:
 
     def require_sharp(self) -> None:
         for decision in self.embedded.decisions[self.best.blurred & (self._levels < self.truncation.trusted)][:1]:
+            state, _ = self.truncation.graph.nodes[decision]
             raise ConvergenceError(
-                f"rounding hides the best option in state {self.truncation.graph.nodes[decision][0]!r:.200}: from there "
-                "it takes over 1e15 steps to reach the states in which the long run is spent."
+                f"rounding hides the best option in state {state!r:.200}: from there it takes over 1e15 steps to reach "
+                "the states in which the long run is spent."
             )

@@ -58,12 +58,13 @@ class PolicySearch:
         found = Classification(search, lambda _: False)
         self._search = search
         self._structure = found.structure
-        moves = search.transitions(np.ones(len(search.states), bool))[0]
-        self._base = max(search.levels) + 1
+        self._base = reach = 0
         if found.graph is None:
             self._base = max(found.bound, shape_of(problem.cost, self._highest_states()).bound)
-        reach = max(_FIRST_REACH, _JUMPS_IN_REACH * int(moves.jump.max(initial=0)))
-        truncation = Truncation(search, self._base, reach)
+            jumps = search.transitions(np.ones(len(search.states), bool))[0].jump
+            least = _FIRST_REACH // 2 if found.structure.endless else _FIRST_REACH  # Its levels grow ever wider.
+            reach = max(least, _JUMPS_IN_REACH * int(jumps.max(initial=0)))
+        truncation = Truncation(search, self._base, reach, found.graph)
         problem.prices.require_known(rules.names)
         self.refinement = Refinement(self._stage(truncation, None), self._higher, kept=2)
         self.error = self.refinement.settle(self._estimate, self._refuse)
@@ -109,9 +110,8 @@ class PolicySearch:
         allowed = max(self._problem.tol * max(cut.scale, abs(stage.cost.value)), 4 * own)
         error = own + min(stage.gap, self._regret(stages))
         is_whole_answer = cut.is_lasting or self._structure.endless or not stage.is_cheap
-        return Estimate(error, allowed).provided(
-            error <= allowed and is_whole_answer and not self._cheaper_above(stage)
-        )
+        stands = error <= allowed and is_whole_answer and not self._cheaper_above(stage)
+        return Estimate(error, allowed).provided(stands)
 
     @staticmethod
     def _regret(stages: Sequence[Stage]) -> float:
@@ -154,8 +154,8 @@ class PolicySearch:
             return False  # Every policy comes down.
         if cheaper[-1].any() and (np.diff(far[-2:], axis=0) < 0).any():
             raise InvalidModelError(
-                "the cost keeps falling as the number grows, so a policy that lets it grow further may always be better. "
-                "Add a cost for each customer, or a finite room."
+                "the cost keeps falling as the number grows, so a policy that lets it grow further may always be "
+                "better. Add a cost for each customer, or a finite room."
             )
         return True
 
@@ -181,7 +181,7 @@ class PolicySearch:
             )
 
     def _require_stable_when_emptiest(self, truncation: Truncation) -> None:
-        emptiest = Cut(truncation, 1.0 * truncation.levels, np.zeros(len(truncation.graph.events)))
+        emptiest = Cut(truncation, truncation.levels.astype(float), np.zeros(len(truncation.graph.events)))
         try:
             self._problem.cost_of(emptiest.thresholds, 0.0)
         except UnstableError as error:

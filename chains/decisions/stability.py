@@ -33,9 +33,9 @@ def least_drifts(structure: TailStructure, expansion: PhaseExpansion, sign: int 
     jumps = process.transitions.jump
     prices = sign * (jumps + _LEAN * np.abs(jumps))
     roots = np.flatnonzero(~is_decision)
-    embedded = embedded_decisions(
-        replace(process, roots=roots), is_decision, np.array([*labels, -1]), np.zeros(process.size), prices, 0.0 * roots
-    )
+    everywhere = replace(process, roots=roots)
+    free, nowhere = np.zeros(process.size), np.zeros(len(roots))
+    embedded = embedded_decisions(everywhere, is_decision, np.array([*labels, -1]), free, prices, nowhere)
     gains = best_policy(embedded.process).evaluation.gains.tolist()
     return {phases[state]: gain for state, gain in zip(embedded.periods, gains, strict=True) if state < len(phases)}
 
@@ -53,7 +53,7 @@ def require_stabilizable(cut: Cut, drifts: dict[Phase, float]) -> None:
     ending = process._replace(
         moves=compressed(kept @ process.moves),
         to_decisions=compressed(kept @ process.to_decisions),
-        costs=1.0 * is_lost,
+        costs=is_lost.astype(float),
         times=np.where(is_lost, 1.0, process.times),
         prices=0 * process.prices,
     )

@@ -65,11 +65,13 @@ class Thresholds:
 
     def lines(self, finite: bool) -> list[tuple[str, str]]:
         """For each place, its name and its runs in words. In a `finite` model no last run has a higher one."""
+        return [(name, ", ".join(_in_words(self.runs[place], finite))) for place, name in self.names.items()]
+
+    @cached_property
+    def names(self) -> dict[Place, str]:
+        """The event is left out where the fields have only one."""
         events = Counter(place.fields for place in self.runs)
-        return [
-            (_name(place, events[place.fields] > 1), ", ".join(_in_words(runs, finite)))
-            for place, runs in self.runs.items()
-        ]
+        return {place: _name(place, events[place.fields] > 1) for place in self.runs}
 
 
 def _name(place: Place, with_event: bool) -> str:

@@ -42,10 +42,10 @@ class Enclosures:
         moves = search.transitions(inside)[0]
         leaves = ~inside[moves.target]
         moves = moves._replace(source=places[moves.source], target=places[moves.target])
-        ends = ((max(low - 1, 0),), ()), ((high + 1,), ())
-        process, timers = process_of(
-            [ends[0], *nodes, ends[1]], search.expansion.reader.laws, moves, places[search.roots]
-        )
+        nodes = [((max(low - 1, 0),), ()), *nodes, ((high + 1,), ())]
+        phases = np.pad(np.array(search.phases)[kept], 1, constant_values=search.phase_numbers.get(((), ()), -1))
+        levels = np.array([state[0] for state, _ in nodes])
+        process, timers = process_of(nodes, levels, phases, search.expansion.reader.laws, moves, places[search.roots])
         # What has left needs no regeneration, which would cost a timer its exact epochs.
         moves.kind[leaves & (moves.kind == REGENERATING) & (process.timer_of[moves.source] != NO_TIMER)] = SUBORDINATED
         start = np.zeros(process.size)
@@ -53,5 +53,5 @@ class Enclosures:
             for chance, node in search.expansion.fresh(state):
                 start[places[search.number(node)]] = share * chance
         numbers: dict[State, int] = {}
-        cells = [numbers.setdefault(state[: self._fields], len(numbers)) for state, _ in nodes]
+        cells = [numbers.setdefault(state[: self._fields], len(numbers)) for state, _ in nodes[1:-1]]
         return Enclosure(process, timers, start, np.array([len(numbers), *cells, len(numbers)]), list(numbers), reach)

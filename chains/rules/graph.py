@@ -8,7 +8,7 @@ import numpy as np
 
 from chains.distributions import Distribution
 from chains.distributions.timer import DistributionTimer
-from chains.rules.expansion import Node, Phase, general_law
+from chains.rules.expansion import Node, general_law
 from chains.rules.reader import State
 from mam.arrays import Bools, Ints
 from mam.regenerative.process import NO_TIMER, Process, Tail, Transitions
@@ -51,17 +51,24 @@ class StateGraph:
 
 
 def process_of(
-    nodes: list[Node], laws: list[Distribution], transitions: Transitions, roots: Ints, tail: Tail | None = None
+    nodes: list[Node],
+    levels: Ints,
+    phases: Ints,
+    laws: list[Distribution],
+    transitions: Transitions,
+    roots: Ints,
+    tail: Tail | None = None,
 ) -> tuple[Process, list[DistributionTimer]]:
-    """With the timers of the laws that are in use."""
-    numbers: dict[Phase, int] = {}
-    families = np.array([numbers.setdefault((state[1:], running), len(numbers)) for state, running in nodes])
-    general = [general_law(running) for _, running in numbers]
+    """With the timers of the laws that are in use. `phases` has one number for the nodes of each phase."""
+    _, members, kinds = np.unique(phases, return_index=True, return_inverse=True)
+    families = members.argsort().argsort()[kinds]  # In the order of their first nodes.
+    members.sort()
+    general = [general_law(nodes[member][1]) for member in members.tolist()]
     used = sorted({*general} - {NO_TIMER})
     timers = [DistributionTimer(laws[law]) for law in used]
     places = {law: place for place, law in enumerate(used)}
     process = Process(
-        levels=np.array([state[0] for state, _ in nodes]),
+        levels=levels,
         timer_of=np.array([places.get(law, NO_TIMER) for law in general])[families],
         families=families,
         timers=timers,

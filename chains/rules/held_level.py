@@ -76,4 +76,6 @@ def held_process(
     columns = np.array(entries, dtype=float).reshape(-1, 5).T
     source, target, kind, jump = columns[:4].astype(np.int64)
     transitions = Transitions(source, target, kind, np.full_like(source, BOUNDARY), jump, columns[4:])
-    return process_of(nodes, expansion.reader.laws, transitions, np.zeros(1, np.int64))[0]
+    levels = np.array([state[0] for state, _ in nodes])
+    roots = np.zeros(1, np.int64)
+    return process_of(nodes, levels, np.arange(len(nodes)), expansion.reader.laws, transitions, roots)[0]

@@ -143,7 +143,8 @@ class NodeSearch(Search):
         self.levels.frombytes(levels[numbers >= known].tobytes())
         self.phases.frombytes(phase_numbers[places[numbers >= known]].tobytes())
         expanded = numbers[tiles.expanded]
-        self.pending = np.setdiff1d(np.append(self.pending, numbers[numbers >= known]), expanded).tolist()
+        waiting = np.append(self.pending, numbers[numbers >= known])
+        self.pending = waiting[~np.isin(waiting, expanded, kind="table")].tolist()
         values = np.array([move.value for move in tiles.moves], float)
         labels = [(move.kind, self._names.setdefault(move.name, len(self._names))) for move in tiles.moves]
         self.record(expanded, tiles.counts, numbers[tiles.targets], values[tiles.which])
@@ -180,7 +181,9 @@ class NodeSearch(Search):
         """The nodes `kept`, in this order. `places` gives the place among them that stands for each node."""
         nodes = [self.states[node] for node in kept.tolist()]
         transitions = transitions._replace(source=places[transitions.source], target=places[transitions.target])
-        process, timers = process_of(nodes, self.expansion.reader.laws, transitions, places[self.roots], tail)
+        levels, phases = np.array(self.levels)[kept], np.array(self.phases)[kept]
+        laws = self.expansion.reader.laws
+        process, timers = process_of(nodes, levels, phases, laws, transitions, places[self.roots], tail)
         return StateGraph(process, nodes, timers, events, list(self._names))
 
     def by_level(self, inside: Bools) -> tuple[Ints, Ints]:

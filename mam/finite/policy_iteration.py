@@ -46,7 +46,7 @@ class DecisionProcess(NamedTuple):
 
     @property
     def first_options(self) -> Ints:
-        return np.searchsorted(self.owners, np.arange(self.to_decisions.shape[1]))
+        return np.flatnonzero(np.diff(self.owners, prepend=-1))
 
 
 class Evaluation:
@@ -67,7 +67,7 @@ class Evaluation:
         self.frequencies = solved.probabilities / np.where(times > 0, times, np.inf)
         self.gains = np.where(times > 0, np.bincount(self._labels, self.frequencies * costs)[self._labels], TIMELESS)
         self.scale = self.most_in_a_class(np.abs(costs))
-        self.rounding = solved.error / partition.closed.sum()
+        self.rounding = solved.error / int(partition.closed.sum())
 
         by_class = np.lexsort((-solved.probabilities, self._labels))
         self._is_anchor = np.zeros(len(costs), bool)
@@ -124,9 +124,11 @@ class Comparison:
 
     def least(self, scores: Floats) -> Ints:
         """For each decision, the first of its options with the least score."""
-        firsts = self._process.first_options
-        places = np.flatnonzero(scores == np.minimum.reduceat(scores, firsts)[self._process.owners])
-        return places[places.searchsorted(firsts)]
+        owners = self._process.owners
+        lowest = np.full(len(self._policy), np.inf)
+        np.minimum.at(lowest, owners, scores)
+        places = np.flatnonzero(scores == lowest[owners])
+        return places[np.diff(owners[places], prepend=-1) > 0]
 
     def improved(self) -> Ints:
         """A better gain comes first. An option is left only for one that is surely better."""

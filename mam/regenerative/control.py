@@ -17,7 +17,7 @@ MAX_TRANSITIONS = 30_000_000
 
 
 class Embedded(NamedTuple):
-    """With the states of the process in which its periods begin and its decisions fall, and the label of each option."""
+    """With the states in which its periods begin and its decisions fall, and the label of each option."""
 
     process: DecisionProcess
     periods: Ints
@@ -53,8 +53,9 @@ def embedded_decisions(
     options = chosen[is_new]
 
     rewards = np.zeros((process.size, len(SHARES), 2))  # The cost and the time.
-    np.add.at(rewards, (moves.source, np.where(moves.kind == FIRING, FIRINGS, TIMES), 0), moves.values[0] * prices)
-    rewards[:, TIMES, 0] += costs
+    rewards[:, TIMES, 0] = costs
+    for share, kind in (FIRINGS, moves.kind == FIRING), (TIMES, moves.kind != FIRING):
+        rewards[:, share, 0] += np.bincount(moves.source, moves.values[0] * prices * kind, process.size)
     rewards[:, TIMES, 1] = 1.0
     chains = SubordinatedChains(Subordination(Uniformization(process)))
     ends, totals = _periods(chains, periods, rewards.reshape(-1, 2))
@@ -82,8 +83,8 @@ def _periods(chains: SubordinatedChains, states: Ints, rewards: Floats) -> tuple
         ends.append(chains.next_starts(periods.shares).at(0))
         if sum(each.nnz for each in ends) > MAX_TRANSITIONS:
             raise LimitError(
-                f"the decision process on {len(states):,} states has over {MAX_TRANSITIONS:,} transitions, which is the "
-                "limit: a long-tailed timer links each level with all others. A phase-type timer does not: see "
+                f"the decision process on {len(states):,} states has over {MAX_TRANSITIONS:,} transitions, which is "
+                "the limit: a long-tailed timer links each level with all others. A phase-type timer does not: see "
                 "fit_moments."
             )
     return scipy.sparse.vstack(ends, format="csr")[np.concatenate(rows).argsort()], totals
