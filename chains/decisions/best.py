@@ -47,9 +47,6 @@ class BestPolicy:
     def choice(self, state: Any, event: str | None = None) -> str:
         """The option that is taken in this state. Where it has several choices, `event` says which is meant."""
         state = as_state("the state", state)
-        events = [place.event for place in self.thresholds.runs if place.fields == state[1:]]
-        if not events:
-            raise InvalidModelError(f"no choice is ever made in a state like {state!r:.200}.")
         choices = {label: each.target for each, label in labelled(self._open.bound(self._open.rules), state) if label}
         if not choices:
             raise InvalidModelError(f"state {state!r:.200} has no choice.")

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
+from numbers import Integral
 from typing import Any
 
 from chains.parameters import unknown_name
@@ -29,18 +30,26 @@ def is_deciding(state: State) -> bool:
     return type(state[-1]) is Deciding
 
 
-def _levels(target: Any) -> Iterator[Any]:
-    for state in target if isinstance(target, Mapping) else [target]:
-        level = state[0] if isinstance(state, tuple) and state else state
-        if isinstance(level, SymbolicLevel) or hasattr(level, "__index__"):  # The reader says what else is wrong.
-            yield level
+def _jumps(state: State, target: Any) -> Iterator[Any]:
+    if isinstance(target, Choice):
+        for option in target.options.values():
+            yield from _jumps(state, option)
+        return
+    for outcome in target if isinstance(target, Mapping) else [target]:
+        level = outcome[0] if isinstance(outcome, tuple) and outcome else outcome
+        if isinstance(level, int | SymbolicLevel | Integral):  # The reader says what else is wrong.
+            yield level - state[0]
 
 
-def _label_by_direction(state: State, choice: Choice) -> str:
-    jumps = [level - state[0] for target in choice.options.values() for level in _levels(target)]
+def _label_by_direction(state: State, choice: Choice, events: list[Any]) -> str:
+    """In a full room nothing raises the number, and a rate that leaves it as it is stands for the arrivals."""
+    jumps = list(_jumps(state, choice))
     if any(jump > 0 for jump in jumps):
         return "arrival"
-    return "departure" if any(jump < 0 for jump in jumps) else "rate"
+    if any(jump < 0 for jump in jumps):
+        return "departure"
+    others = (jump for event in events if isinstance(event, Event) for jump in _jumps(state, event.target))
+    return "rate" if any(jump > 0 for jump in others) else "arrival"
 
 
 def labelled(rules: RuleFunction, state: State) -> list[tuple[Any, str | None]]:
@@ -50,10 +59,11 @@ def labelled(rules: RuleFunction, state: State) -> list[tuple[Any, str | None]]:
     """
     events = []
     counts: dict[str, int] = {}
-    for event in listed_events(rules(*state)):
+    given = listed_events(rules(*state))
+    for event in given:
         label = None
         if isinstance(event, Event) and type(event.target) is Choice:
-            label = event.name or _label_by_direction(state, event.target)
+            label = event.name or _label_by_direction(state, event.target, given)
             counts[label] = counts.get(label, 0) + 1
             label = label if counts[label] == 1 else f"{label} {counts[label]}"
         events.append((event, label))

@@ -38,6 +38,12 @@ class Truncation:
         self._start = np.array([chance for chance, _ in search.expansion.fresh(search.starts[0])])
         _require_no_age(graph, self.is_decision, search.expansion)
 
+    @property
+    def losses(self) -> Ints:
+        """By how many levels the cut shortens each transition."""
+        moves = self.graph.transitions
+        return moves.jump - (self.levels[moves.target] - self.levels[moves.source])
+
     def embedded(self, costs: Floats, prices: Floats) -> Embedded:
         graph = self.graph
         return embedded_decisions(graph.process, self.is_decision, graph.events, costs, prices, self._start)

@@ -1,7 +1,8 @@
 """The truncation grows until its best policy, carried on to all levels, is shown to be the best of the whole model.
 
 That policy's cost on the whole model bounds the optimum from above. The optimum of the truncation bounds it from
-below, since whoever is lost at the cut costs nothing more. Under a long-tailed timer the two close in only slowly.
+below, since a customer who is lost at the cut is charged no more than one who stays would cost: at first nothing, and
+once it has paid to lose them, their shadow price. Under a long-tailed timer the two bounds close in only slowly.
 There it is enough that no option's excess over the one taken can fall to 0 in the changes that are still to come.
 """
 
@@ -16,9 +17,8 @@ import numpy as np
 from chains.decisions.choices import DecisionRules, is_deciding
 from chains.decisions.cut import Cut, Truncation
 from chains.decisions.problem import Cost, Problem
-from chains.decisions.stability import least_drifts, require_stabilizable
+from chains.decisions.stability import HighLevels, require_stabilizable
 from chains.rules.classification import Classification
-from chains.rules.expansion import Phase
 from chains.rules.expectation import shape_of
 from chains.rules.reader import State
 from chains.rules.search import MAX_STATES, NodeSearch
@@ -58,6 +58,7 @@ class PolicySearch:
         found = Classification(search, lambda _: False)
         self._search = search
         self._structure = found.structure
+        self._price_of_loss = 0.0
         self._base = reach = 0
         if found.graph is None:
             self._base = max(found.bound, shape_of(problem.cost, self._highest_states()).bound)
@@ -82,7 +83,8 @@ class PolicySearch:
         costs = np.zeros(len(graph.nodes))
         places = np.flatnonzero(~truncation.is_decision).tolist()
         costs[places] = [problem.cost(graph.nodes[place][0]) for place in places]
-        cut = Cut(truncation, costs, problem.prices_of(graph), earlier and earlier.cut)
+        prices = problem.prices_of(graph) + self._price_of_loss * truncation.losses
+        cut = Cut(truncation, costs, prices, earlier and earlier.cut)
         if truncation.whole:
             return Stage(cut, Cost(cut.gain, 0.0))
         stage = Stage(cut, Cost(math.inf, 0.0))
@@ -110,8 +112,7 @@ class PolicySearch:
         allowed = max(self._problem.tol * max(cut.scale, abs(stage.cost.value)), 4 * own)
         error = own + min(stage.gap, self._regret(stages))
         is_whole_answer = cut.is_lasting or self._structure.endless or not stage.is_cheap
-        stands = error <= allowed and is_whole_answer and not self._cheaper_above(stage)
-        return Estimate(error, allowed).provided(stands)
+        return Estimate(error, allowed).provided(not self._cheaper_above(stage) and is_whole_answer)
 
     @staticmethod
     def _regret(stages: Sequence[Stage]) -> float:
@@ -131,8 +132,8 @@ class PolicySearch:
         raise LimitError(f"at {stage.cut.truncation.ceiling:,} levels the best policy {found}. With more, {limit}")
 
     @cached_property
-    def _least_drifts(self) -> dict[Phase, float]:
-        return least_drifts(self._structure, self._search.expansion)
+    def _high_levels(self) -> HighLevels:
+        return HighLevels(self._structure, self._search.expansion)
 
     def _far_costs(self, ceiling: int) -> tuple[Floats, Floats]:
         """The cost at the top of the cut, (phases,), and at doubling levels above it, (levels, phases)."""
@@ -150,7 +151,7 @@ class PolicySearch:
         cheaper = far < np.minimum(top - self._problem.tol * stage.cut.scale, math.inf if rewards else stage.cost.value)
         if not cheaper.any():
             return False
-        if self._structure.repeat and min(least_drifts(self._structure, self._search.expansion, -1).values()) > 0:
+        if self._structure.repeat and min(self._high_levels.least_drifts(-1).values()) > 0:
             return False  # Every policy comes down.
         if cheaper[-1].any() and (np.diff(far[-2:], axis=0) < 0).any():
             raise InvalidModelError(
@@ -160,7 +161,7 @@ class PolicySearch:
         return True
 
     def _require_hope(self, stage: Stage) -> None:
-        """Raise if a higher cut would not give a policy of finite cost either."""
+        """Raise if a higher cut would not give a policy of finite cost either. Else make it pay for what it loses."""
         truncation = stage.cut.truncation
         if stage.instability is None:
             if not stage.is_cheap:
@@ -170,11 +171,14 @@ class PolicySearch:
                 )
             return
         if self._structure.repeat:
-            require_stabilizable(stage.cut, self._least_drifts)
+            require_stabilizable(stage.cut, self._high_levels.least_drifts())
         elif not stage.is_cheap:
             self._require_stable_when_emptiest(truncation)
         top, far = self._far_costs(truncation.ceiling)
-        if (truncation.reach >= _VERDICT_REACH or not stage.is_cheap) and len(far) and (far <= top).all():
+        if not len(far) or (far > top).any():
+            if self._structure.repeat:
+                self._price_of_loss = self._high_levels.price_of_a_customer(self._problem, truncation.ceiling)
+        elif truncation.reach >= _VERDICT_REACH or not stage.is_cheap:
             raise UnstableError(
                 "the cheapest policy lets the number grow without bound, since the cost does not grow with it. Add a "
                 f"cost for each customer, or a finite room. Under that policy, {stage.instability}"

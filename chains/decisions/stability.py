@@ -7,37 +7,57 @@ import scipy.sparse
 
 from chains.decisions.choices import is_deciding
 from chains.decisions.cut import Cut
+from chains.decisions.problem import Problem
 from chains.rules.expansion import Phase, PhaseExpansion, phase_of
 from chains.rules.held_level import held_process
 from chains.rules.tail_structure import TailStructure
+from mam.arrays import Floats
 from mam.errors import UnstableError
 from mam.finite.policy_iteration import best_policy
+from mam.finite.shadow_price import shadow_price
 from mam.linalg.sparse import compressed
-from mam.regenerative.control import embedded_decisions
+from mam.regenerative.control import Embedded, embedded_decisions
 
 # A level that rises as fast as it falls has no steady state, but one that stands still has.
 _LEAN = 1e-13
 
 
-def least_drifts(structure: TailStructure, expansion: PhaseExpansion, sign: int = 1) -> dict[Phase, float]:
-    """From each phase, the least that a policy can make of the level's rise per unit time; with `sign` -1, of its fall.
+class HighLevels:
+    """The decision process of the phases, in which the level is held. Its transitions keep their jumps."""
 
-    That is itself a decision process, in which the level is held and each jump is a price.
-    """
-    phases = list(structure.moves)
-    process = held_process(structure.moves, lambda phase: ((structure.base, *phase[0]), phase[1]), expansion)
-    is_decision = np.zeros(process.size, bool)
-    is_decision[: len(phases)] = [is_deciding((0, *fields)) for fields, _ in phases]
-    names: dict[str | None, int] = {}
-    labels = [names.setdefault(move.name, len(names)) for moves in structure.moves.values() for move in moves]
-    jumps = process.transitions.jump
-    prices = sign * (jumps + _LEAN * np.abs(jumps))
-    roots = np.flatnonzero(~is_decision)
-    everywhere = replace(process, roots=roots)
-    free, nowhere = np.zeros(process.size), np.zeros(len(roots))
-    embedded = embedded_decisions(everywhere, is_decision, np.array([*labels, -1]), free, prices, nowhere)
-    gains = best_policy(embedded.process).evaluation.gains.tolist()
-    return {phases[state]: gain for state, gain in zip(embedded.periods, gains, strict=True) if state < len(phases)}
+    def __init__(self, structure: TailStructure, expansion: PhaseExpansion) -> None:
+        self._phases = phases = list(structure.moves)
+        process = held_process(structure.moves, lambda phase: ((structure.base, *phase[0]), phase[1]), expansion)
+        self._is_decision = np.zeros(process.size, bool)
+        self._is_decision[: len(phases)] = [is_deciding((0, *fields)) for fields, _ in phases]
+        self._process = replace(process, roots=np.flatnonzero(~self._is_decision))
+        self._jumps = process.transitions.jump.astype(float)
+        names = [move.name for moves in structure.moves.values() for move in moves]
+        self._names = names + [None] * (len(self._jumps) - len(names))
+
+    def _embedded(self, prices: Floats, costs: Floats | float = 0.0) -> Embedded:
+        process = self._process
+        numbers = {name: number for number, name in enumerate(self._names)}
+        labels = np.array([numbers[name] for name in self._names])
+        start = np.zeros(len(process.roots))
+        return embedded_decisions(process, self._is_decision, labels, costs + np.zeros(process.size), prices, start)
+
+    def least_drifts(self, sign: int = 1) -> dict[Phase, float]:
+        """From each phase, the least rise per unit time that a policy can have; with `sign` -1, the least fall."""
+        embedded = self._embedded(sign * (self._jumps + _LEAN * np.abs(self._jumps)))
+        gains = zip(embedded.periods.tolist(), best_policy(embedded.process).evaluation.gains.tolist(), strict=True)
+        return {self._phases[state]: gain for state, gain in gains if state < len(self._phases)}
+
+    def price_of_a_customer(self, problem: Problem, level: int) -> float:
+        """The shadow price of a rise, for the cheapest policy that holds the number at this level.
+
+        A stable policy falls as much as it rises, so one more customer up there costs no less.
+        """
+        costs = np.zeros(self._process.size)
+        for state in np.flatnonzero(~self._is_decision[: len(self._phases)]).tolist():
+            costs[state] = problem.cost((level, *self._phases[state][0]))
+        priced = self._embedded(np.array([*map(problem.prices.of, self._names)], float), costs)
+        return shadow_price(priced.process, self._embedded(self._jumps).process)
 
 
 def require_stabilizable(cut: Cut, drifts: dict[Phase, float]) -> None:

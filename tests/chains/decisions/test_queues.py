@@ -151,7 +151,7 @@ def test_the_dearer_class_goes_first():
     by_cobham = 3 * 0.15 * (1 + 0.25 / 0.85) + 0.1 * (1 + 0.25 / 0.85 / 0.75)
     assert abs(best.cost - by_cobham) <= best.error < 1e-8
     with pytest.raises(chains.LimitError, match="only the levels below"):
-        best.choice((1000, 3, "dear"))
+        best.choice((1000, 500, "dear"))
 
 
 def test_a_threshold_that_is_all_but_never_reached_is_found():
@@ -161,7 +161,9 @@ def test_a_threshold_that_is_all_but_never_reached_is_found():
     assert [best.choice((n, "slow"), "arrival") for n in (190, 210)] == ["stay", "change"]
 
 
-def test_a_cheap_stretch_far_above_the_first_cut_is_found():
+def test_a_cheap_stretch_far_above_the_first_cut_is_found(monkeypatch):
+    monkeypatch.setattr("chains.decisions.search._CHEAP_STATES", 1000)
+
     def rules(n):
         yield Rate(1, Choice({"refuse": n, "admit": n + 1}))
         yield Rate(0.01 * (n > 0), max(n - 1, 0))
@@ -218,7 +220,7 @@ def test_the_answer_is_an_ordinary_model():
     assert best.result.waiting_time.sf(20) == pytest.approx(policy.solve().waiting_time.sf(20), rel=1e-9)
     swept = chains.sweep(best.model, {"rate": [0.5, 0.6]}, ["number.mean"])["number.mean"]
     assert swept.tolist() == pytest.approx([4 + rate + 0.75 * rate**2 / (1 - rate) for rate in (0.5, 0.6)], rel=1e-10)
-    assert chains.simulate(best.model, seed=1).number.mean.value == pytest.approx(4 + 0.7 + 0.3675 / 0.3, rel=0.03)
+    assert chains.simulate(best.model, seed=1).number.mean == pytest.approx(4 + 0.7 + 0.3675 / 0.3, rel=0.03)
     assert "sleep on for n &lt;= 7" in best._repr_html_()
 
 
@@ -236,9 +238,14 @@ def changing_law(n, mode):
         yield Timer("service", Exponential(1 if mode == "slow" else 0.3), (n - 1, mode))
 
 
+def falling(n):
+    return 1 - math.exp(-n) - math.sqrt(n) / 100
+
+
 def thrashing(n):
-    yield Rate(1, Choice({"a": min(n + 1, 400), "b": min(n + 2, 400)}))
-    yield Rate(4 if n < 60 else 0.2, max(n - 1, 0))
+    """The long run is spent at the top, which is all but never reached from the bottom."""
+    yield Rate(1, min(n + 1, 400))
+    yield Rate(4 if n < 60 else 0.2, Choice({"one": max(n - 1, 0), "two": max(n - 2, 0)}))
 
 
 @pytest.mark.parametrize(
@@ -247,10 +254,11 @@ def thrashing(n):
         (lambda: control(speeds(fast=0.9), running), chains.UnstableError, "no policy is stable.*rises by 0.1 "),
         (lambda: control(sleeper(Gamma(2.5, 1), 1.0), number), chains.UnstableError, "no policy.*does not fall"),
         (lambda: control(speeds(), lambda n, mode: mode == "fast"), chains.UnstableError, "cost does not grow"),
-        (lambda: control(admitting(Exponential(1)), lambda n: -n), chains.InvalidModelError, "keeps falling"),
+        (lambda: control(admitting(Exponential(1)), falling), chains.InvalidModelError, "keeps falling"),
         (lambda: control(admitting(Deterministic(1)), number), chains.InvalidModelError, "control.*its age"),
         (lambda: control(admitting(Erlang(2, 1)), number), chains.InvalidModelError, "control.*its age"),
         (lambda: control(Rules(changing_law, (0, "slow")), number), chains.InvalidModelError, "name of its own"),
+        (lambda: control(Rules(thrashing, 0), number, {"two": 1}), chains.ConvergenceError, "rounding hides"),
         (lambda: speeds().solve(), chains.InvalidModelError, "chains.control"),
         (lambda: chains.simulate(speeds()), chains.InvalidModelError, "chains.control"),
         (lambda: control(speeds(), running, {"chnage": 5}), chains.InvalidModelError, "Did you mean 'change'"),
@@ -258,9 +266,9 @@ def thrashing(n):
         (lambda: control(speeds(), {"number.mean": 1}), chains.InvalidModelError, "function of the state"),
         (lambda: control(speeds(), lambda n, mode: 1 / n), chains.InvalidModelError, "the cost gives no number"),
         (lambda: control(speeds()), chains.InvalidModelError, "something to minimize"),
-        (lambda: control(chains.NPolicy(0.5, 1, 3), number), chains.InvalidModelError, "chains.optimize"),
+        (lambda: control(chains.NPolicy(0.5, Erlang(2, 1), 3), number), chains.InvalidModelError, "chains.optimize"),
         (lambda: control(speeds(9), running).choice((3, "slow")), chains.InvalidModelError, "arrival, departure"),
-        (lambda: control(speeds(9), running).choice((30, "slow"), "arrival"), chains.InvalidModelError, "no policy"),
+        (lambda: control(speeds(9), running).choice((30, "slow"), "departure"), chains.InvalidModelError, "no policy"),
         (lambda: Choice({}), chains.InvalidModelError, "dict from names to targets"),
         (lambda: Choice({1: 0}), chains.InvalidModelError, "must be text"),
         (lambda: Choice({"a": Choice({"b": 0})}), chains.InvalidModelError, "all the options in one"),
