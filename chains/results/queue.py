@@ -1,6 +1,6 @@
 """The measures of a policy whose state is a number of customers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
@@ -34,9 +34,6 @@ class OfferedModel(QueueModel, Protocol):
     @property
     def offered_rate(self) -> Swept:
         """Customers per unit time."""
-
-    def given(self) -> Mapping[str, Any]:
-        """Its fields."""
 
 
 # Gives the law of the waits, or if told so of the sojourns, from their mean.

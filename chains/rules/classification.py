@@ -120,9 +120,8 @@ class _TailSearch:
         seen = 0, 0
         while seen != (len(search.states), len(self._block)):
             seen = len(search.states), len(self._block)
-            search.grow(
-                lambda node: self._stand_in(node) == node if self.holds(node) else search.levels[node] < ceiling
-            )
+            search.grow_below(ceiling, self._phases, self.base)
+            search.grow(lambda node: self.holds(node) and self._stand_in(node) == node)
             # Where block 0 falls into the boundary, the blocks above it fall into the tail.
             moves = search.transitions(self._in_block_zero())[0]
             targets = sorted(set(moves.target[self._repeated(moves)].tolist()))

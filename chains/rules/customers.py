@@ -5,10 +5,12 @@ from collections.abc import Callable
 from chains.results.customer_time import WaitLaw
 from chains.results.result import cached
 from chains.rules import tagged
+from chains.rules.graph import StateGraph
 from chains.rules.reader import State
 from chains.rules.serving import Serving, in_service, repeats
 from chains.rules.solved import Solved
 from chains.varying import PointsDifferError
+from mam.arrays import Ints
 from mam.regenerative.stationary import time_in
 from mam.scalar.series import BatchTooWideError, Series
 
@@ -23,12 +25,19 @@ class Customers:
         self._solve = solve
         self._serving_at_points = serving
         self._known = known
+        self._latest: tuple[StateGraph, Ints] | None = None
 
     def _serving(self, state: State) -> float:
         try:
             return self._serving_at_points(state)
         except PointsDifferError:
             raise BatchTooWideError from None
+
+    def _in_service(self, graph: StateGraph) -> Ints:
+        """By node. Every measure, and every accuracy of a wait, asks again for the same graph."""
+        if self._latest is None or self._latest[0] is not graph:
+            self._latest = graph, in_service(graph, self._serving)
+        return self._latest[1]
 
     @cached
     def solved(self) -> Solved:
@@ -42,8 +51,8 @@ class Customers:
     @cached
     def waiting(self) -> Series:
         """The time by the number waiting."""
-        return self.solved.series(lambda graph: time_in(graph.process, 1.0, -in_service(graph, self._serving)))
+        return self.solved.series(lambda graph: time_in(graph.process, 1.0, -self._in_service(graph)))
 
     def law(self, served: bool, mean: float) -> WaitLaw:
         """That of the wait, or with `served` of the sojourn, which has this mean."""
-        return tagged.customer_law(self.solved, self._serving, served, mean)
+        return tagged.customer_law(self.solved, self._in_service, served, mean)

@@ -1,7 +1,7 @@
 """The search that numbers the nodes of some rules and records their transitions."""
 
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 
 import numpy as np
 
@@ -105,21 +105,28 @@ class NodeSearch(Search):
         finally:
             self.pending = left + self.pending[done:]
 
-    def grow_below(self, ceiling: int) -> None:
-        """Where the search has been going up for a while, it tries whether a run of equal levels lies ahead."""
-        while self._grow_some(ceiling):
-            if not self._take_run(ceiling):
+    def grow_below(self, ceiling: int, spared: Container[int] = (), spared_from: int = 0) -> None:
+        """Expand the nodes below the ceiling. Those in the `spared` phases need not be, from a level on.
+
+        Where the search has been going up for a while, it tries whether a run of equal levels lies ahead.
+        """
+
+        def wanted(node: int) -> bool:
+            return self.levels[node] < (min(spared_from, ceiling) if self.phases[node] in spared else ceiling)
+
+        while self._grow_some(wanted):
+            if not self._take_run(ceiling, filter(wanted, self.pending)):
                 self._patience *= 2
 
-    def _grow_some(self, ceiling: int) -> bool:
+    def _grow_some(self, wanted: Callable[[int], bool]) -> bool:
         """Whether patience ran out."""
         pause = len(self.expanded) + self._patience
-        self.grow(lambda node: self.levels[node] < ceiling and len(self.expanded) < pause)
+        self.grow(lambda node: len(self.expanded) < pause and wanted(node))
         return len(self.expanded) == pause
 
-    def _take_run(self, ceiling: int) -> bool:
-        """Expand at once the run of levels that the highest waiting node is in, if there is one."""
-        waiting = [node for node in self.pending if self.levels[node] < ceiling - _SHORTEST_RUN]
+    def _take_run(self, ceiling: int, wanted: Iterable[int]) -> bool:
+        """Expand at once the run of levels that the highest wanted node is in, if there is one."""
+        waiting = [node for node in wanted if self.levels[node] < ceiling - _SHORTEST_RUN]
         if not waiting or self.expansion.reader.points > 1:
             return False
         node = self.states[max(waiting, key=self.levels.__getitem__)]

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from chains.distributions import Distribution
+from chains.results.customer_time import WaitLaw
 from chains.results.inventory import StockModel, StockResult
 from chains.results.load import Load
 from chains.results.queue import OfferedModel
@@ -72,10 +73,10 @@ class InventoryResult(StockResult, NPolicyResult):
     model: InventoryFields
 
 
-def customers(model: NFields, chain: ScalarMG1, served: bool, floor: float) -> "tagged.Customers":
+def wait_law(model: NFields, chain: ScalarMG1, served: bool, mean: float) -> WaitLaw:
     fields = model.arrival_rate, model.service, int(model.threshold), model.setup
-    return tagged.n_policy_customers(*fields, chain.slack.item(), served, floor)
+    return tagged.n_policy_law(*fields, chain.slack.item(), served, mean)
 
 
-N_POLICY = Shortcut(embedded_chain, NPolicyResult, customers)
+N_POLICY = Shortcut(embedded_chain, NPolicyResult, wait_law)
 INVENTORY = dataclasses.replace(N_POLICY, result=InventoryResult)

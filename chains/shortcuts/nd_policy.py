@@ -8,6 +8,7 @@ import numpy as np
 
 from chains.distributions import Distribution
 from chains.distributions.batch import Batch, extra_members, in_jobs
+from chains.results.customer_time import WaitLaw
 from chains.results.load import Load
 from chains.results.means import MeanOnly
 from chains.results.queue import OfferedModel
@@ -158,19 +159,17 @@ class NDPolicyResult(ShortcutResult[NDFields, StartUpChain]):
         return MeanOnly(mean, self._points.single, "only the mean workload of an NDPolicy is known.")
 
 
-def customers(model: NDFields, chain: StartUpChain, served: bool, floor: float) -> "tagged.Customers":
-    rate, looks = model.arrival_rate, chain.looks
-    slack = chain.slack.item()
+def wait_law(model: NDFields, chain: StartUpChain, served: bool, mean: float) -> WaitLaw:
+    rate, looks, slack = model.arrival_rate, chain.looks, chain.slack.item()
     if model.batch is None and model.vacation is None and looks.trip.sums is None:
-        return tagged.n_policy_customers(rate, model.service, looks.trip.most.item(), None, slack, served, floor)
+        return tagged.n_policy_law(rate, model.service, looks.trip.most.item(), None, slack, served, mean)
     sizes = (unit(1) if model.batch is None else extra_members(model.batch, 1).remembered()).shifted(1)
-    batches = tagged.BatchCustomers(rate, model.service, sizes, looks, slack, served, floor)
-    return batches.without_vacations() if model.vacation is None else batches.with_vacations(model.vacation)
+    return tagged.nd_policy_law(rate, model.service, sizes, model.vacation, looks, slack, served, mean)
 
 
 ND_POLICY = Shortcut(
     embedded_chain,
     NDPolicyResult,
-    customers,
+    wait_law,
     lacks_waits=lambda chain: "under a workload rule" if chain.first_jobs else None,
 )

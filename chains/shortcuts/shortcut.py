@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -12,7 +11,6 @@ from chains.results.customer_time import WaitLaw
 from chains.results.load import Load
 from chains.results.queue import FindLaw, OfferedModel, QueueResult, Waits
 from chains.results.result import Points, measure
-from chains.shortcuts import tagged
 from mam.arrays import EPS, Floats, Ints
 from mam.results import LEAST_ERROR, Diagnostics
 from mam.scalar.chain import ScalarChain
@@ -81,13 +79,13 @@ def mean_of(delay: Distribution | None, points: Points) -> Floats:
 class Shortcut(Generic[Fields, Chain]):
     """For Poisson or renewal arrivals and unlimited room: a policy's embedded `chain`, and the `result` to read off it.
 
-    `customers` may build the chain of a tagged customer, for a wait or a sojourn and a floor; else one is followed
-    through the rule. `lacks_waits` may say why there is neither.
+    `wait_law` may give the law of a wait, or if told so of a sojourn, from its mean and a tagged customer's chain. Else
+    one is followed through the rule. `lacks_waits` may say why there is neither.
     """
 
     chain: Callable[[Fields, Points, Load, float], Chain]
     result: type[ShortcutResult[Fields, Chain]]
-    customers: Callable[[Fields, Chain, bool, float], "tagged.Customers"] | None = None
+    wait_law: Callable[[Fields, Chain, bool, float], WaitLaw | None] = lambda model, chain, served, mean: None
     lacks_waits: Callable[[Chain], str | None] = lambda chain: None
 
     def solve(
@@ -96,10 +94,7 @@ class Shortcut(Generic[Fields, Chain]):
         chain = self.chain(model, points, load, tol)
 
         def law(served: bool, mean: float) -> WaitLaw:
-            if self.customers is None:
-                return waits(served, mean)
-            times = [field for field in model.given().values() if isinstance(field, Distribution)]
-            return tagged.law_of(partial(self.customers, model, chain, served), mean, times, load.slack.item())
+            return self.wait_law(model, chain, served, mean) or waits(served, mean)
 
         truncation = Truncation(chain, tol) if truncated else None
         return self.result(model, points, self.lacks_waits(chain) or law, load, chain, truncation)

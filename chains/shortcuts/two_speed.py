@@ -3,12 +3,14 @@
 from typing import Protocol
 
 from chains.distributions import Distribution
+from chains.results.customer_time import WaitLaw
 from chains.results.load import Load
 from chains.results.queue import OfferedModel
 from chains.results.result import Points, Swept, cached, measure
 from chains.results.shares import Share
+from chains.shortcuts import tagged
 from chains.shortcuts.shortcut import Shortcut, ShortcutResult, mean_of, walk_error, with_counts
-from mam.arrays import Floats
+from mam.arrays import TINY, Floats
 from mam.scalar.mg1 import SwitchingMG1
 from mam.scalar.series import Series, unit
 
@@ -83,4 +85,12 @@ class TwoSpeedResult(ShortcutResult[TwoSpeedFields, SwitchingMG1]):
         return {name: Share(part, total, self._points.single) for name, part in parts.items()}
 
 
-TWO_SPEED = Shortcut(embedded_chain, TwoSpeedResult)
+def wait_law(model: TwoSpeedFields, chain: SwitchingMG1, served: bool, mean: float) -> WaitLaw | None:
+    """That of the plain queue, if the threshold is reached too rarely for a double."""
+    visits = chain.visits()
+    if chain.departures(visits)[1].total() > TINY:
+        return None
+    return tagged.n_policy_law(model.arrival_rate, model.service, 1, None, 1 / visits[0].total().item(), served, mean)
+
+
+TWO_SPEED = Shortcut(embedded_chain, TwoSpeedResult, wait_law)

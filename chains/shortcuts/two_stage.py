@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from chains.distributions import Distribution
+from chains.results.customer_time import WaitLaw
 from chains.results.load import Load
 from chains.results.queue import OfferedModel
 from chains.results.result import Points, Swept, cached, measure, shown
@@ -119,9 +120,8 @@ class TwoStageResult(ShortcutResult[TwoStageFields, SwitchingGM1]):
         return {name: Stage(*(shown(part, points.single) for part in parts)) for name, parts in stages.items()}
 
 
-def customers(model: TwoStageFields, chain: SwitchingGM1, served: bool, floor: float) -> "tagged.Customers":
-    rates = model.service_rate, model.fast_service_rate
-    return tagged.two_stage_customers(model.interarrival, *rates, chain, served, floor)
+def wait_law(model: TwoStageFields, chain: SwitchingGM1, served: bool, mean: float) -> WaitLaw:
+    return tagged.two_stage_law(model.interarrival, model.service_rate, model.fast_service_rate, chain, served, mean)
 
 
-TWO_STAGE = Shortcut(embedded_chain, TwoStageResult, customers)
+TWO_STAGE = Shortcut(embedded_chain, TwoStageResult, wait_law)

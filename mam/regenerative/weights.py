@@ -24,6 +24,7 @@ KINDS = FIRES, LASTS = range(2)
 LEFTMOST = -0.9  # In steps per unit time. Right of this, a step's own transform is finite.
 
 _SERIES_TERMS = 24
+_HUGE = 1e290
 
 
 class Weights:
@@ -51,6 +52,11 @@ class Weights:
             if not line.step:
                 return self._at_real(line.damping, length)
         fires = table[:, FIRES] = self.timer.count_transforms(self.rate, length, line)[0]
+        if complete and not (small := np.abs(fires).max(axis=1) < _HUGE).all() and small[0]:
+            # Far left of 0, the last counts are too large for a double. The recursion begins before them.
+            usable = int(small.argmin())
+            table[:usable], table[usable:] = self.single(line, usable, complete), np.nan
+            return table
         # The last step lasts as its power series says, near 0; and elsewhere for no time, to within a bound.
         beyond, orders = self.beyond(length - 1 + _SERIES_TERMS)[length - 1 :], np.arange(_SERIES_TERMS)
         near = np.abs(ratios) * (length + _SERIES_TERMS) < 2

@@ -1,9 +1,10 @@
 """The route by which a customer is followed through a solved rule, and how it grows."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from chains.results.result import MissingMeasureError
-from chains.rules.serving import Serving, in_service
+from chains.rules.graph import StateGraph
 from chains.rules.solved import Solved, SolvedGraph
 from chains.rules.tagged.far import Balanced, far_levels
 from chains.rules.tagged.joining import Journey
@@ -18,12 +19,12 @@ from mam.transforms.law import Law
 _FIRST_BLOCKS = 16
 
 
-def customer_law(solved: Solved, serving: Serving, served: bool, mean: float) -> Law:
+def customer_law(solved: Solved, in_service: Callable[[StateGraph], Ints], served: bool, mean: float) -> Law:
     """The wait, or with `served` the sojourn, which has this mean."""
 
     def refinement(precision: float) -> Refinement[Route]:
         graph = solved.down_to(precision / MARGIN)
-        routes = _Routes(graph, in_service(graph.graph, serving), served, precision)
+        routes = _Routes(graph, in_service(graph.graph), served, precision)
         return Refinement(routes.first(), routes.longer, kept=1)
 
     timers = solved.graph.timers

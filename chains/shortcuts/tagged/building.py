@@ -134,8 +134,10 @@ class Customers(BalancedTime):
         self.delayed = 1 - self.at_once if self.at_once < 0.99 else float(self.at_zero(0, typical)[0])
 
 
-def law_of(customers: Callable[[float], Customers], mean: float, times: Iterable[Distribution], slack: float) -> Law:
+def law_of(
+    customers: Callable[[float], Customers], mean: float, times: Iterable[Distribution | None], slack: float
+) -> Law:
     """From the `customers` for any floor, the policy's random `times`, and 1 less its load."""
-    timers = [DistributionTimer(time) for time in times if time.mean]
+    timers = [DistributionTimer(time) for time in times if time and time.mean]
     rounding = (32 * EPS + sum(timer.count_error for timer in timers)) / slack
     return law_by(lambda floor: Refinement(customers(floor), lambda same: same), mean, timers, rounding, checked=False)

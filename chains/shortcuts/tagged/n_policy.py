@@ -3,8 +3,10 @@
 from chains.distributions import Distribution, Exponential
 from chains.distributions.timer import DistributionTimer
 from chains.rules.tagged.balanced import AcrossCut
-from chains.shortcuts.tagged.building import OVER, Builder, Customers, Ways, draws_of, one_sector, scaled
+from chains.shortcuts.tagged.building import OVER, Builder, Customers, Ways, draws_of, law_of, one_sector, scaled
+from mam.arrays import TINY
 from mam.regenerative.sums import Draws
+from mam.transforms.law import Law
 
 
 def up_to_threshold(chain: Builder, threshold: int, gaps: Draws, services: Draws, following: Ways) -> Ways:
@@ -25,25 +27,26 @@ def up_to_threshold(chain: Builder, threshold: int, gaps: Draws, services: Draws
     return ways
 
 
-def n_policy_customers(
+def n_policy_law(
     rate: float,
     service: Distribution,
     threshold: int,
     setup: Distribution | None,
     slack: float,
     served: bool,
-    floor: float,
-) -> Customers:
+    mean: float,
+) -> Law:
     """`slack` is 1 less the load. From the threshold on, a customer waits for the work that it finds."""
     cycles = slack / (threshold + (rate * setup.mean if setup else 0.0))  # For each customer.
     gaps, services = draws_of(Exponential(1 / rate)), draws_of(service)
     setup_timer = None if setup is None else DistributionTimer(setup)
-    chain = Builder(floor)
+    chain = Builder(TINY)
     own = chain.after_draws(services, served, OVER)
     chain.start_in(up_to_threshold(chain, threshold, gaps, services, chain.after(setup_timer, own)), cycles)
     chain.start_in(own, rate, group=1)
 
-    work = Builder(floor)
+    work = Builder(TINY)
     work.start_in(work.after(setup_timer, work.after_draws(services, threshold, OVER)), cycles)
     work.start_in(work.after_draws(services, 1, OVER), 1.0, group=1)
-    return Customers(chain, service.mean, AcrossCut(one_sector(rate, slack), work.time(2)))
+    customers = Customers(chain, service.mean, AcrossCut(one_sector(rate, slack), work.time(2)))
+    return law_of(lambda floor: customers, mean, [service, setup], slack)  # No path is dropped.

@@ -5,7 +5,7 @@ import numpy as np
 from chains.distributions import Distribution
 from chains.distributions.timer import DistributionTimer
 from chains.rules.tagged.balanced import AcrossCut
-from chains.shortcuts.tagged.building import OVER, Builder, Customers, check_size, draws_of, one_sector
+from chains.shortcuts.tagged.building import OVER, Builder, Customers, check_size, draws_of, law_of, one_sector
 from chains.shortcuts.tagged.vacations import BySize
 from chains.workload.startup.trip import Looks
 from mam.arrays import EPS, Floats
@@ -14,9 +14,27 @@ from mam.regenerative.process import FIRING, REGENERATING
 from mam.regenerative.staircase import TimerRow
 from mam.scalar.gm1 import passages
 from mam.scalar.series import Series, finite
+from mam.transforms.law import Law
 
 
-class BatchCustomers:
+def nd_policy_law(
+    rate: float,
+    service: Distribution,
+    sizes: Series,
+    vacation: Distribution | None,
+    looks: Looks,
+    slack: float,
+    served: bool,
+    mean: float,
+) -> Law:
+    def customers(floor: float) -> Customers:
+        batches = _Batches(rate, service, sizes, looks, slack, served, floor)
+        return batches.without_vacations() if vacation is None else batches.with_vacations(vacation)
+
+    return law_of(customers, mean, [service, vacation], slack)
+
+
+class _Batches:
     """Batches of these `sizes` come at `rate`, and `slack` is 1 less the load."""
 
     def __init__(

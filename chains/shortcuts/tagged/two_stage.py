@@ -1,12 +1,13 @@
 """A customer in two stages, where later arrivals may bring on the fast rate."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from chains.distributions import Distribution, Exponential
 from chains.distributions.timer import DistributionTimer
-from chains.shortcuts.tagged.building import OVER, Builder, Customers, draws_of
+from chains.shortcuts.tagged.building import OVER, Builder, Customers, draws_of, law_of
 from chains.shortcuts.tagged.n_policy import up_to_threshold
 from mam.arrays import Floats
 from mam.regenerative.absorbing.process import ABSORBED, LOST
@@ -18,12 +19,20 @@ from mam.scalar.gm1 import SwitchingGM1
 from mam.scalar.series import finite
 from mam.transforms.counts import count_band
 from mam.transforms.inversion import FIRST_TERMS
+from mam.transforms.law import Law
 from mam.transforms.line import Complexes, Line
 
 _BATCH_ENTRIES = 1 << 22
 
 
-def two_stage_customers(
+def two_stage_law(
+    interarrival: Distribution, rate: float, fast_rate: float, embedded: SwitchingGM1, served: bool, mean: float
+) -> Law:
+    customers = partial(_customers, interarrival, rate, fast_rate, embedded, served)
+    return law_of(customers, mean, [interarrival], 1 / (1 - 1 / embedded.drift.item()))
+
+
+def _customers(
     interarrival: Distribution, rate: float, fast_rate: float, embedded: SwitchingGM1, served: bool, floor: float
 ) -> Customers:
     """The embedded chain gives the number that an arrival finds, and the rate in force."""

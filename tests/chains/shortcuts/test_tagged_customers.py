@@ -102,3 +102,9 @@ def test_long_rules_and_heavy_tails(model, name, tail, variance):
 def test_a_triangle_too_large_is_refused():
     with pytest.raises(chains.LimitError, match="Lower the threshold"):
         TwoStage(Exponential(1), 0.5, 2, 100_000).solve().waiting_time.sf(100)
+
+
+def test_a_tail_beyond_the_regular_rate():
+    # No wait outlasts 24 gaps, so the line lies left of the regular rate. The value is that of release 7c8423c.
+    stay = TwoStage(Gamma(0.6, 1), 1, 1e5, 25).solve().sojourn_time
+    assert stay.sf(40.31 * stay.mean) == close(3.76895707389095e-168)

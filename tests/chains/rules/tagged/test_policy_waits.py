@@ -146,7 +146,6 @@ def test_a_heavy_tail_has_probabilities_but_not_all_moments():
     assert (endless.mean, endless.cdf(0.3)) == (math.inf, close(0.5 * math.exp(0.15)))
 
 
-@pytest.mark.long
 def test_a_threshold_that_is_never_reached_leaves_the_plain_queue():
     x = np.array([1, 10, 60])
     for model in (
