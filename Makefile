@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 BENCH := $(VENV)/bench
 # One BLAS thread: the tests run in several processes, and the benchmarks compare single threads.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Compiling every installed module takes longer than the install. Those in use are compiled once, when first imported.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-long lint bench
 
@@ -37,7 +39,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[dev]'
+	$(BIN)/python -m pip install -q --no-compile -e '.[dev]'
 	touch $@
 
 # The peers pin older versions of our dependencies, so they get an environment of their own.
