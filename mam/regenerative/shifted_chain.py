@@ -73,30 +73,41 @@ def _eliminate(
     """
     positions, ends = layout
     size, depth = falls.shape
+    begins = np.empty(len(ends) - 1, np.uint64)  # In each family, the first position that is not censored.
+    family_of = np.empty(size, np.int64)
+    for family in range(len(begins)):
+        begins[family] = ends[family]
+        for j in range(ends[family], ends[family + 1]):
+            family_of[j] = family
     for i in range(size):
         row, origin, shift = rows[i % depth], origins[i], shifts[i]
-        for j in range(size):
-            row[j] = 0.0
+        if i >= depth:
+            begins[family_of[positions[i - depth]]] = positions[i - depth] + 1
+        for family in range(len(begins)):
+            first, end = np.uint64(ends[family]), np.uint64(ends[family + 1])
+            moved = min(first + np.uint64(shift), end - np.uint64(1)) if shift else end
+            for j in range(begins[family], moved):
+                row[j] = 0.0
+            if shift:
+                kept, piled = first + end - np.uint64(1) - moved, 0.0
+                for j in range(first, kept):
+                    row[j + np.uint64(shift)] = long_rows[origin, j]
+                for j in range(kept, end):
+                    piled += long_rows[origin, j]
+                row[ends[family + 1] - 1] = piled
         for entry in range(firsts[0][origin], firsts[0][origin + 1]) if shift == 0 else range(0):
             row[firsts[1][entry]] = firsts[2][entry]
-        for family in range(len(ends) - 1 if shift else 0):
-            first, end = np.uint64(ends[family]), np.uint64(ends[family + 1])
-            kept = np.uint64(max(ends[family + 1] - shift - 1, ends[family]))
-            piled = 0.0
-            for j in range(first, kept):
-                row[j + np.uint64(shift)] = long_rows[origin, j]
-            for j in range(kept, end):
-                piled += long_rows[origin, j]
-            row[ends[family + 1] - 1] = piled
         for k in range(max(i - depth + 1, 0), min(i, size - depth)):
             falls[i, i - k], row[positions[k]] = row[positions[k]], 0.0
             factor, lower = falls[i, i - k] / falls[k, 0], rows[k % depth]
-            for j in range(size if factor else 0):
-                row[j] += factor * lower[j]
+            for family in range(len(begins) if factor else 0):
+                for j in range(begins[family], np.uint64(ends[family + 1])):
+                    row[j] += factor * lower[j]
         row[positions[i]], pivot = 0.0, 0.0
-        for j in range(size):
-            row[j] = row[j] if row[j] > TINY else 0.0
-            pivot += row[j]
+        for family in range(len(begins)):
+            for j in range(begins[family], np.uint64(ends[family + 1])):
+                row[j] = row[j] if row[j] > TINY else 0.0
+                pivot += row[j]
         falls[i, 0] = pivot
         if i < size - depth and not pivot > 0:
             return False
