@@ -38,6 +38,9 @@ def main() -> None:
     erlang = chains.Erlang(2, 1)
     measured = chains.Empirical(np.random.default_rng(1).gamma(2, 0.5, 400).round(2))
     bursty = chains.MMPP([[-1, 1], [2, -2]], [0.3, 1.5])
+    heavy = chains.LogNormal(1, 2)
+    batch = {1: 0.5, 3: 0.5}
+    vacation = chains.Gamma(2.5, 3)
     usual = best_time(lambda: as_rules(erlang).solve().number.mean)
     costs = Table(f"The 99% wait, beside {duration(usual)} for the mean number", "model", "time", "ratio", "goal")
     for name, model, goal in [
@@ -46,8 +49,13 @@ def main() -> None:
         ("NPolicy, 400 measured times", chains.NPolicy(0.7, measured, 4, chains.Exponential(2)), "200 ms"),
         ("the same with no setup", chains.NPolicy(0.7, measured, 4), "200 ms"),
         ("M/M/500 with impatience", chains.Rules(impatient, 0, serving=lambda n: min(n, 500)), "1 s"),
-        ("NPolicy, lognormal service, MMPP", chains.NPolicy(None, chains.LogNormal(1, 2), 4, arrivals=bursty), ""),
+        ("NPolicy, lognormal service, MMPP", chains.NPolicy(None, heavy, 4, arrivals=bursty), ""),
         ("TwoSpeed, gamma service, threshold 100", chains.TwoSpeed(0.8, chains.Gamma(2.5, 1.3), erlang, 100), ""),
+        ("NPolicy, lognormal service, threshold 5,000", chains.NPolicy(0.7, heavy, 5000), ""),
+        ("the same, threshold 1,000,000", chains.NPolicy(0.7, heavy, 1_000_000), ""),
+        ("NDPolicy, batches of 1 or 3, threshold 2,000", chains.NDPolicy(0.3, heavy, 2000, batch=batch), ""),
+        ("the same with gamma vacations", chains.NDPolicy(0.3, heavy, 2000, batch=batch, vacation=vacation), ""),
+        ("TwoStage, Pareto gaps, load 0.99999", chains.TwoStage(chains.Pareto(1.5, 1), 0.5, 1.00001, 10), ""),
     ]:
         time = best_time(partial(quantile, model))
         costs.row(name, duration(time), f"{time / usual:.1f}x", goal)

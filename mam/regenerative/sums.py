@@ -29,18 +29,21 @@ class Draws:
     def __init__(self, timer: TransientTimer) -> None:
         self.timer = timer
         self._sums: dict[int, FixedSum] = {}
-        self._latest: tuple[Line, tuple[Complexes, Complexes]] | None = None
+        self._latest: tuple[Line, tuple[Complexes, Complexes, Complexes]] | None = None
 
     def fixed(self, count: int) -> "FixedSum":
         return self._sums.setdefault(count, FixedSum(self, count))
 
-    def on_line(self, line: Line) -> tuple[Complexes, Complexes]:
-        """log z, and (1 - z) / s."""
+    def on_line(self, line: Line) -> tuple[Complexes, Complexes, Complexes]:
+        """z, (1 - z) / s and log z."""
         if self._latest is None or self._latest[0] != line:
             value, survival = (part[0] for part in self.timer.count_transforms(0.0, 1, line))
             gap = line.points * survival
-            logs = np.where(np.abs(gap) < 0.5, log1p(-gap), np.log(value + 1e-320))
-            self._latest = line, (logs, survival)
+            near = np.abs(gap) < 0.5
+            logs = np.empty_like(value)
+            logs[near] = log1p(-gap[near])
+            logs[~near] = np.log(value[~near] + 1e-320)
+            self._latest = line, (value, survival, logs)
         return self._latest[1]
 
 
@@ -79,8 +82,10 @@ class FixedSum(_Sum):
         return self._draws.fixed(lowest), self._draws.fixed(self._count - lowest)
 
     def _transforms(self, line: Line) -> tuple[Complexes, Complexes]:
-        exponents = self._count * self._draws.on_line(line)[0]
-        return np.exp(exponents), expm1(exponents) / -line.points
+        value, survival, logs = self._draws.on_line(line)
+        if self._count == 1:
+            return value, survival
+        return np.exp(self._count * logs), expm1(self._count * logs) / -line.points
 
     def counts(self, rates: Floats) -> Series:
         def expand(length: int, order: int) -> Expansion:
@@ -132,7 +137,7 @@ class RandomSum(_Sum):
             self._listed = self._law.cut(2 * len(head), 0)
 
     def _transforms(self, line: Line) -> tuple[Complexes, Complexes]:
-        logs, survival = self._draws.on_line(line)
+        _, survival, logs = self._draws.on_line(line)
         if not np.isfinite(logs).all():
             raise DivergesError
         weights = self._weights(math.exp(min(logs.real.max(), 0.0)) if line.damping > 0 else math.inf)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -17,6 +17,9 @@ _FELT = 1.25  # In horizons. The series does not feel what the function does aft
 _PROBES = _PERIOD - np.array([0.26, 0.29, 0.33, 0.38, 0.43, 0.49])
 _TWELFTHS = np.array([12, 10, 8, 7, 6])  # Of the terms, at which the series is cut to see how it converges.
 _BATCH_ENTRIES = 1 << 20
+# Right on a corner the error is a series in odd powers of 1 / terms. Three cuts in a row take two of them out.
+_POWERS = (12 / _TWELFTHS[:, None]) ** np.array([0, 1, 3])
+_LIMITS = np.array([np.pad(np.linalg.inv(_POWERS[i : i + 3])[0], (i, 2 - i)) for i in range(3)])
 
 View = Callable[[Complexes, Complexes], Complexes]
 Goal = Callable[[Floats, Floats, int], Bools]
@@ -108,28 +111,28 @@ class Inversion:
         return size
 
 
-def _waves(series: Complexes, spans: Floats) -> Complexes:
-    """The Fourier sum at times given in horizons."""
-    terms = len(series)
+def _phases(terms: int, spans: Floats) -> Iterator[Complexes]:
+    """The waves of the Fourier sum at times given in horizons, (times, terms), for some times at a time."""
     width = math.gcd(terms, 192)
-    sums = np.empty((len(spans), series.shape[1]), dtype=complex)
     rows = max(_BATCH_ENTRIES // terms, 1)
     for start in range(0, len(spans), rows):
         turns = spans[start : start + rows, None] / _PERIOD
         fine, coarse = (np.exp(2j * math.pi * (turns * k % 1)) for k in (np.arange(width), np.arange(0, terms, width)))
-        sums[start : start + rows] = (coarse[:, :, None] * fine[:, None, :]).reshape(-1, terms) @ series
-    return sums
+        yield (coarse[:, :, None] * fine[:, None, :]).reshape(-1, terms)
+
+
+def _waves(series: Complexes, spans: Floats) -> Complexes:
+    return np.concatenate([phases @ series for phases in _phases(len(series), spans)])
 
 
 def _summed(series: Complexes, spans: Floats, beside: Bools) -> tuple[Floats, Floats]:
     """The best value of the series, and the error of cutting it."""
-    sizes = (len(series) * _TWELFTHS // 12).tolist()
-    sums = np.array([_waves(series[:size] * _cutoff(size)[:, None], spans).real for size in sizes])
+    cuts = [series[:size] * _cutoff(size)[:, None] for size in (len(series) * _TWELFTHS // 12).tolist()]
+    batches = [[(phases[:, : len(cut)] @ cut).real for cut in cuts] for phases in _phases(len(series), spans)]
+    sums = np.concatenate(batches, axis=1)
     changes = sums - sums[0]
     change = np.abs(changes[1:4]).max(axis=0)
-    # Right on a corner the error is a series in odd powers of 1 / terms, of which two are taken out.
-    powers = (12 / _TWELFTHS[:, None]) ** np.array([0, 1, 3])
-    limits = np.array([np.tensordot(np.linalg.inv(powers[i : i + 3])[0], changes[i : i + 3], 1) for i in range(3)])
+    limits = np.einsum("ij,jtf->itf", _LIMITS, changes)
     spread = np.ptp(limits, axis=0)
     # Just beside a corner, that finds the corner's value: off by the distance, while the spread shows its square.
     error, corner_error = 6 * change, 8 * spread + 16 * beside * np.sqrt(spread * change)

@@ -41,7 +41,8 @@ def check_size(states: float, moves: float = 0) -> None:
 
 
 def _columns(*values: Any) -> list[Any]:
-    return [column.ravel() for column in np.broadcast_arrays(*values)]
+    size = np.broadcast(*values).size
+    return [np.full(size, value) for value in values]
 
 
 class Builder:
