@@ -26,6 +26,14 @@ def impatient(n: int) -> Iterator[Any]:
         yield chains.Rate(0.5 * (n - 500), n - 1, "abandon")
 
 
+def giving_up(n: int) -> Iterator[Any]:
+    yield chains.Rate(0.6, min(n + 1, 14))
+    if n:
+        yield chains.Timer("service", chains.Gamma(2.5, 1), n - 1)
+    if n > 1:
+        yield chains.Rate(0.3 * (n - 1), n - 1, "abandon")
+
+
 def as_rules(service: Any) -> chains.Rules:
     return chains.Rules(sleeping, (0, "idle"), parameters={"service": service}, serving=lambda n, mode: mode == "busy")
 
@@ -49,6 +57,7 @@ def main() -> None:
         ("NPolicy, 400 measured times", chains.NPolicy(0.7, measured, 4, chains.Exponential(2)), "200 ms"),
         ("the same with no setup", chains.NPolicy(0.7, measured, 4), "200 ms"),
         ("M/M/500 with impatience", chains.Rules(impatient, 0, serving=lambda n: min(n, 500)), "1 s"),
+        ("gamma service with impatience, room for 14", chains.Rules(giving_up, 0, serving=lambda n: n > 0), ""),
         ("NPolicy, lognormal service, MMPP", chains.NPolicy(None, heavy, 4, arrivals=bursty), ""),
         ("TwoSpeed, gamma service, threshold 100", chains.TwoSpeed(0.8, chains.Gamma(2.5, 1.3), erlang, 100), ""),
         ("NPolicy, lognormal service, threshold 5,000", chains.NPolicy(0.7, heavy, 5000), ""),

@@ -81,6 +81,14 @@ class Weights:
         table[1:, FIRES] = self.rate * single[:, LASTS] - line.points * table[1:, LASTS]
         return table
 
+    def listed(self, line: Line, length: int, lumped: bool, depth: int = 0) -> Complexes:
+        """So many steps, of which the last may be `lumped` with all later ones. None past a `depth`, if one is given,
+        must matter."""
+        table = self.single(line, max(length, depth), complete=depth > length)[:length]
+        if lumped:
+            table[-1] = self.later(line, table[:-1])[-1]
+        return table
+
     def series(self, length: int, order: int, unit: float) -> tuple[Floats, Floats]:
         """The single weights of so many steps, and the later ones, in powers of -s unit."""
         return power_series(tail_sums(self.counts, order + 1, length + order), self.rate, length, order, unit)

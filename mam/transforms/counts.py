@@ -1,12 +1,9 @@
-"""What follows from the transforms of a random time X, joint with the number of Poisson events during it."""
+"""How many Poisson events during a random time matter to its transform."""
 
 import math
 from typing import Protocol
 
-import numpy as np
-
 from mam.arrays import Floats
-from mam.transforms.line import Complexes, Line
 
 NEGLIGIBLE_EXPONENT = 42.0  # exp(-42) is below rounding
 
@@ -28,12 +25,3 @@ def count_band(counts: Counts, rate: float, damping: float, floor: float, most: 
     while length < most and tails.head(length)[0, -1] > floor:
         length *= 2
     return min(int((tails.head(min(length, most)) > floor).sum()) + 1, most)
-
-
-def finishing_transforms(counts: Complexes, rate: float, line: Line) -> Complexes:
-    """E[exp(-s T); T <= X] where T is the time of event j + 1, from E[exp(-s X); j events]."""
-    finishing, ratio = np.empty_like(counts), rate / (rate + line.points)
-    last = np.ones(line.size, dtype=complex)
-    for j, count in enumerate(counts):
-        last = finishing[j] = ratio * (last - count)
-    return finishing

@@ -80,10 +80,7 @@ class Steps:
         """The scalars, (scalars, points)."""
         if line.damping <= LEFTMOST * self.rate:
             raise DivergesError
-        depth = self._depth if line.step else self.length
-        table = self._weights.single(line, depth, depth > self.length)[: self.length]
-        if self.lumped:
-            table[-1] = self._weights.later(line, table[:-1])[-1]
+        table = self._weights.listed(line, self.length, self.lumped, self._depth if line.step else 0)
         lasts = table[:, LASTS]
         return np.vstack([table[:, FIRES], self.rate * lasts, line.points * lasts, self.rate * lasts[-1:]])
 

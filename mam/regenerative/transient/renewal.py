@@ -18,7 +18,8 @@ from scipy.linalg.lapack import zgbsv
 from mam.arrays import Floats, Ints
 from mam.errors import LimitError
 from mam.regenerative.transient.enclosure import Enclosure, Subordinated
-from mam.transforms.counts import count_band, finishing_transforms
+from mam.regenerative.weights import FIRES, LASTS, Weights
+from mam.transforms.counts import count_band
 from mam.transforms.line import Complexes, Line
 
 MAX_ENTRIES = 15_000_000
@@ -44,13 +45,8 @@ class _Steps(NamedTuple):
 
     def transforms(self, line: Line) -> tuple[Complexes, Complexes]:
         """The weights of P^k in Omega(s) and in Psi(s), (steps, points)."""
-        timer, rate = self.chain.timer, self.chain.rate
-        firing = timer.count_transforms(rate, self.number, line)[0]
-        staying = finishing_transforms(firing, rate, line) / rate
-        if self.lumped:
-            for part, whole in zip((firing, staying), timer.count_transforms(0.0, 1, line), strict=True):
-                part[-1] = whole[0] - part[:-1].sum(axis=0)
-        return firing, staying
+        table = Weights(self.chain.timer, self.chain.rate).listed(line, self.number, self.lumped)
+        return table[:, FIRES], table[:, LASTS]
 
 
 class MarkovRenewal:
