@@ -47,6 +47,8 @@ class BestPolicy:
     def choice(self, state: Any, event: str | None = None) -> str:
         """The option that is taken in this state. Where it has several choices, `event` says which is meant."""
         state = as_state("the state", state)
+        if len(state) not in {len(self._open.start), *(len(place.fields) + 1 for place in self.thresholds.runs)}:
+            raise InvalidModelError(f"the state is {state!r:.200}; it needs the fields of {self._open.start!r:.80}.")
         choices = {label: each.target for each, label in labelled(self._open.bound(self._open.rules), state) if label}
         if not choices:
             raise InvalidModelError(f"state {state!r:.200} has no choice.")

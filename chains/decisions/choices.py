@@ -9,6 +9,7 @@ from chains.parameters import unknown_name
 from chains.rules.events import Choice, Rate, Timer
 from chains.rules.reader import RuleFunction, State, listed_events
 from chains.rules.symbolic import SymbolicLevel
+from mam.errors import InvalidModelError
 
 Event = Rate | Timer
 # From a state, the label of an event and its choice, to the name of an option.
@@ -41,9 +42,9 @@ def _jumps(state: State, target: Any) -> Iterator[Any]:
             yield level - state[0]
 
 
-def _label_by_direction(state: State, choice: Choice, events: list[Any]) -> str:
+def _label_by_direction(state: State, target: Any, events: list[Any]) -> str:
     """In a full room nothing raises the number, and a rate that leaves it as it is stands for the arrivals."""
-    jumps = list(_jumps(state, choice))
+    jumps = list(_jumps(state, target))
     if any(jump > 0 for jump in jumps):
         return "arrival"
     if any(jump < 0 for jump in jumps):
@@ -57,16 +58,18 @@ def labelled(rules: RuleFunction, state: State) -> list[tuple[Any, str | None]]:
 
     That is the event's name, or what an unnamed rate does to the number. The second of one label gets " 2", and so on.
     """
-    events = []
-    counts: dict[str, int] = {}
     given = listed_events(rules(*state))
+    if not any(isinstance(event, Event) and type(event.target) is Choice for event in given):
+        return [(event, None) for event in given]
+    events: list[tuple[Any, str | None]] = []
+    counts: dict[str, int] = {}
     for event in given:
         label = None
-        if isinstance(event, Event) and type(event.target) is Choice:
-            label = event.name or _label_by_direction(state, event.target, given)
+        if isinstance(event, Event):
+            label = str(event.name or _label_by_direction(state, event.target, given))
             counts[label] = counts.get(label, 0) + 1
             label = label if counts[label] == 1 else f"{label} {counts[label]}"
-        events.append((event, label))
+        events.append((event, label if label and type(event.target) is Choice else None))
     return events
 
 
@@ -82,23 +85,26 @@ class Prices:
         self.given = prices
 
     def of(self, name: str | None) -> float:
-        return sum(self.given.get(part, 0.0) for part in set(name.split(_JOINT))) if name else 0.0
+        return sum(self.given.get(part, 0.0) for part in name.split(_JOINT)) if name else 0.0
 
-    def require_known(self, names: set[str]) -> None:
-        for name in self.given.keys() - names:
-            raise unknown_name("timer, rate or option in prices:", name, sorted(names))
+    def require_known(self, events: set[str], options: set[str]) -> None:
+        for name in self.given.keys() - events - options:
+            raise unknown_name("timer, rate or option in prices:", name, sorted(events | options))
+        for name in self.given.keys() & events & options:
+            raise InvalidModelError(f"the price of {name!r} could be that of an event or of an option; rename one.")
 
 
 class DecisionRules:
     """An event with a choice leads to a state of its own, out of which each option is a rate of 1.
 
-    `names` are those of the events and options that have been met.
+    `events` and `options` hold the names that have been met.
     """
 
     def __init__(self, rules: RuleFunction) -> None:
         self._rules = rules
         self._fields: dict[str, Deciding] = {}
-        self.names: set[str] = set()
+        self.events: set[str] = set()
+        self.options: set[str] = set()
 
     def __call__(self, *state: Any) -> list[Any]:
         if is_deciding(state):
@@ -113,10 +119,10 @@ class DecisionRules:
 
     def _led_on(self, state: State, event: Any, label: str | None, has_timers: bool) -> Any:
         if isinstance(event, Event) and isinstance(event.name, str):
-            self.names.add(event.name)
+            self.events.add(event.name)
         if label is None:
             return event
-        self.names.update(event.target.options)
+        self.options.update(event.target.options)
         if has_timers and isinstance(event, Rate) and len(event.target.options) == 1:  # The timers may run on.
             ((option, target),) = event.target.options.items()
             return Rate(event.rate, target, joined(event.name, option))

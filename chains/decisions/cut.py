@@ -23,10 +23,13 @@ class Truncation:
     """The nodes below a `ceiling`, or all of a model that is `whole`, whose graph may be `known`.
 
     Near the ceiling it may pay to lose customers, so only the levels below `trusted` speak for the model. Of those,
-    the ones from `plain` on should all be alike.
+    the ones from `plain` on should all be alike. The costs are `uneven` if some phases' grow faster than others'.
     """
 
-    def __init__(self, search: NodeSearch, base: int, reach: int, known: StateGraph | None = None) -> None:
+    def __init__(
+        self, search: NodeSearch, base: int, reach: int, uneven: bool, known: StateGraph | None = None
+    ) -> None:
+        self.uneven = uneven
         self.reach = reach
         self.ceiling = base + reach
         self.graph = graph = known or search.truncation(self.ceiling)
@@ -73,8 +76,8 @@ def _require_no_age(graph: StateGraph, is_decision: Bools, expansion: PhaseExpan
             if later and (phases is None or len(phases.start) > 1):
                 raise InvalidModelError(
                     f"in state {state!r:.200} control would choose while the timer {name!r} runs on. That is "
-                    f"{time!r:.80}, so the best option could depend on its age. Choose when it fires, or make it "
-                    "exponential."
+                    f"{time!r:.80}, so the best option could depend on its age. Make it exponential, or choose "
+                    "only where it fires or is cancelled."
                 )
             if later - {law}:
                 raise InvalidModelError(
@@ -91,6 +94,7 @@ class Cut:
         self.truncation = truncation
         self.embedded = embedded = truncation.embedded(costs, prices)
         self._levels = truncation.levels[embedded.decisions]
+        self._is_untrusted = truncation.levels[embedded.periods] >= truncation.trusted
         self._firsts = embedded.process.first_options
         self._counts = np.diff(self._firsts, append=len(embedded.labels))
         self.best: BestPolicy = best_policy(embedded.process, None if earlier is None else self._as_in(earlier))
@@ -162,33 +166,55 @@ class Cut:
         """One option must be taken on all the plain levels, and no other may be catching up with it."""
         plain = trusted[self._levels[trusted] >= self.truncation.plain]
         labels = self.embedded.labels
-        if len(plain) < 2 or np.ptp(labels[self.best.evaluation.policy[plain]]):
+        if len(plain) < 3 or np.ptp(labels[self.best.evaluation.policy[plain]]):
             return False
-        middle = plain[(len(plain) - 1) // 2]
-        low, high = (self._firsts[each] + np.arange(self._counts[each]) for each in (middle, plain[-1]))
-        if not np.array_equal(labels[low], labels[high]):
+        marks = plain[[0, (len(plain) - 1) // 2, -1]]
+        options = [self._firsts[mark] + np.arange(self._counts[mark]) for mark in marks]
+        if not all(np.array_equal(labels[each], labels[options[0]]) for each in options):
             return False
-        excess, noise = np.minimum(self.best.comparison.excess, TIMELESS), self.best.comparison.noise
-        gained = excess[low] - excess[high] - noise[low] - noise[high]
-        pace = gained / (self._levels[plain[-1]] - self._levels[middle])
-        return bool((pace * MAX_STATES <= excess[high] + noise[high]).all())
+        excess = np.minimum(self.best.comparison.excess, TIMELESS)[options]
+        noise = self.best.comparison.noise[options].sum(axis=0)
+        widths = np.diff(self._levels[marks])
+        slopes = np.diff(excess, axis=0) / widths[:, None]
+        # Its course is carried on to the highest level that a search can have: as a line, or else as a parabola.
+        bend = np.minimum(slopes[1] - slopes[0] + 2 * noise / widths.min(), 0.0) / widths.sum() * self.truncation.uneven
+        far = excess[2] + noise + (slopes[1] + noise / widths[1] + bend * MAX_STATES) * MAX_STATES
+        return bool((far >= 0).all())
 
     def share_untrusted(self) -> float:
         """The share of time on the levels that are not trusted, in the closed class that has the most."""
-        above = self.truncation.levels[self.embedded.periods] >= self.truncation.trusted
-        return self.best.evaluation.most_in_a_class(self.embedded.process.times * above)
+        return self.best.evaluation.most_in_a_class(self.embedded.process.times * self._is_untrusted)
 
-    def regret(self, earlier: "Cut", changes_to_come: float) -> float:
-        """The most that other options could save, if each one's excess changes by so many times its last change."""
+    def least_untrusted_cost(self) -> float:
+        """No period on the levels that are not trusted costs less per unit time, whichever options are taken."""
+        process = self.embedded.process
+        prices = np.zeros(len(self._firsts))
+        np.minimum.at(prices, process.owners, process.prices)
+        costs = (process.costs + process.to_decisions @ prices)[self._is_untrusted]
+        times = process.times[self._is_untrusted]
+        rates = np.divide(costs, times, out=np.where(costs < 0, -np.inf, np.inf), where=times > 0)
+        return float(rates.min(initial=np.inf))
+
+    def most_share_untrusted(self) -> float:
+        """The largest share of time that any policy spends on those levels."""
+        process = self.embedded.process
+        staying = process._replace(costs=-process.times * self._is_untrusted, prices=0 * process.prices)
+        return -best_policy(staying).evaluation.gain
+
+    def regret(self, earlier: "Cut", gap: float, changes_to_come: float) -> float:
+        """The most that other options could save, if the gain is too low by the `gap`, and the excess of each option
+        changes by so many times its last change."""
         here, there = self._shared_with(earlier)
         owners, ranks = copies(self._counts[here])
-        now, before = self._firsts[here][owners] + ranks, earlier._firsts[there][owners] + ranks
-        excess, noise = np.minimum(self.best.comparison.excess[now], TIMELESS), self.best.comparison.noise[now]
-        change = np.abs(excess - np.minimum(earlier.best.comparison.excess[before], TIMELESS))
-        doubts = changes_to_come * (change - noise - earlier.best.comparison.noise[before]) - excess
+        options = self._firsts[here][owners] + ranks, earlier._firsts[there][owners] + ranks
+        now, before = self.best.comparison, earlier.best.comparison
+        excess = np.minimum(now.excess[options[0]], TIMELESS)
+        change = np.abs(excess - np.minimum(before.excess[options[1]], TIMELESS))
+        doubts = changes_to_come * (change - now.noise[options[0]] - before.noise[options[1]]) - excess
         process = self.embedded.process
         often = (total_rates(process.to_decisions) / np.maximum(process.times, process.times.mean())).max()
-        return float(doubts.max(initial=0.0) * often)
+        in_other_classes = gap - now.rises[now.rises > 0].min(initial=np.inf)
+        return float(max(doubts.max(initial=0.0) * often, in_other_classes))
 
     def require_sharp(self) -> None:
         for decision in self.embedded.decisions[self.best.blurred & (self._levels < self.truncation.trusted)][:1]:

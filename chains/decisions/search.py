@@ -1,9 +1,9 @@
 """The truncation grows until its best policy, carried on to all levels, is shown to be the best of the whole model.
 
 That policy's cost on the whole model bounds the optimum from above. The optimum of the truncation bounds it from
-below, since a customer who is lost at the cut is charged no more than one who stays would cost: at first nothing, and
-once it has paid to lose them, their shadow price. Under a long-tailed timer the two bounds close in only slowly.
-There it is enough that no option's excess over the one taken can fall to 0 in the changes that are still to come.
+below, on evidence that the cut charges a lost customer no more than one who stays would cost. Under a long-tailed timer
+the two close in only slowly. There it is enough that no option's excess over the one taken can fall to 0 in the changes
+that are still to come.
 """
 
 import contextlib
@@ -17,8 +17,9 @@ import numpy as np
 from chains.decisions.choices import DecisionRules, is_deciding
 from chains.decisions.cut import Cut, Truncation
 from chains.decisions.problem import Cost, Problem
-from chains.decisions.stability import HighLevels, require_stabilizable
+from chains.decisions.stability import LevelAbove, least_drifts, require_stabilizable
 from chains.rules.classification import Classification
+from chains.rules.expansion import Phase, phase_of
 from chains.rules.expectation import shape_of
 from chains.rules.reader import State
 from chains.rules.search import MAX_STATES, NodeSearch
@@ -32,12 +33,16 @@ _VERDICT_REACH = 512
 _CHEAP_STATES, _CHEAP_ENTRIES = 40_000, 1_500_000
 _CROWDED = 0.3
 _SAFETY = 4
+_PROHIBITIVE = 1e30  # Times the size of the costs: the price of a customer lost where every policy climbs.
+_UNBOUNDED = "the cheapest policy lets the number grow without bound, since the cost does not grow with it."
+_ADVICE = "Add a cost for each customer, or a finite room."
 
 
 class Stage(NamedTuple):
     """A cut, and what its policy costs on the whole model: inf if that is not known, or has no steady state."""
 
     cut: Cut
+    price_of_loss: float
     cost: Cost
     instability: UnstableError | None = None
 
@@ -58,15 +63,15 @@ class PolicySearch:
         found = Classification(search, lambda _: False)
         self._search = search
         self._structure = found.structure
-        self._price_of_loss = 0.0
         self._base = reach = 0
         if found.graph is None:
             self._base = max(found.bound, shape_of(problem.cost, self._highest_states()).bound)
             jumps = search.transitions(np.ones(len(search.states), bool))[0].jump
             least = _FIRST_REACH // 2 if found.structure.endless else _FIRST_REACH  # Its levels grow ever wider.
             reach = max(least, _JUMPS_IN_REACH * int(jumps.max(initial=0)))
-        truncation = Truncation(search, self._base, reach, found.graph)
-        problem.prices.require_known(rules.names)
+        self._uneven = found.graph is None and self._has_uneven_costs(self._base + reach)
+        truncation = Truncation(search, self._base, reach, self._uneven, found.graph)
+        problem.prices.require_known(rules.events, rules.options)
         self.refinement = Refinement(self._stage(truncation, None), self._higher, kept=2)
         self.error = self.refinement.settle(self._estimate, self._refuse)
         self.stage = self.refinement.finest
@@ -83,23 +88,34 @@ class PolicySearch:
         costs = np.zeros(len(graph.nodes))
         places = np.flatnonzero(~truncation.is_decision).tolist()
         costs[places] = [problem.cost(graph.nodes[place][0]) for place in places]
-        prices = problem.prices_of(graph) + self._price_of_loss * truncation.losses
+        prices, price = problem.prices_of(graph), 0.0
+        if earlier and self._structure.repeat:
+            price = self._above(truncation).price(earlier.cost.value) if self._grows(earlier) else 0.0
+            prices += self._prices_of_loss(truncation, price, earlier.cut.scale or 1.0)
         cut = Cut(truncation, costs, prices, earlier and earlier.cut)
         if truncation.whole:
-            return Stage(cut, Cost(cut.gain, 0.0))
-        stage = Stage(cut, Cost(math.inf, 0.0))
+            return Stage(cut, price, Cost(cut.gain, 0.0))
+        stage = Stage(cut, price, Cost(math.inf, 0.0))
         # Where the levels do not repeat, it takes long to see that a policy is unstable.
         if not self._structure.repeat and stage.is_cheap and cut.share_untrusted() > _CROWDED:
             return stage
         if earlier and earlier.cut.thresholds.shape == cut.thresholds.shape and earlier.cost.value < math.inf:
-            return Stage(cut, earlier.cost)
+            return stage._replace(cost=earlier.cost)
         try:
-            return Stage(cut, problem.cost_of(cut.thresholds, cut.scale))
+            return stage._replace(cost=problem.cost_of(cut.thresholds, cut.scale))
         except UnstableError as error:
             return stage._replace(instability=error)
 
+    def _prices_of_loss(self, truncation: Truncation, price: float, scale: float) -> Floats:
+        graph, losses = truncation.graph, truncation.losses
+        prices = price * losses.astype(np.float64)
+        for transition in np.flatnonzero(losses > 0).tolist():
+            if self._least_drifts.get(phase_of(graph.nodes[graph.transitions.target[transition]]), 0.0) > 0:
+                prices[transition] = _PROHIBITIVE * scale / graph.transitions.values[0, transition]
+        return prices
+
     def _higher(self, stage: Stage) -> Stage:
-        return self._stage(Truncation(self._search, self._base, 2 * stage.cut.truncation.reach), stage)
+        return self._stage(Truncation(self._search, self._base, 2 * stage.cut.truncation.reach, self._uneven), stage)
 
     def _estimate(self, stages: Sequence[Stage]) -> Estimate:
         stage, cut = stages[-1], stages[-1].cut
@@ -112,7 +128,7 @@ class PolicySearch:
         allowed = max(self._problem.tol * max(cut.scale, abs(stage.cost.value)), 4 * own)
         error = own + min(stage.gap, self._regret(stages))
         is_whole_answer = cut.is_lasting or self._structure.endless or not stage.is_cheap
-        return Estimate(error, allowed).provided(not self._cheaper_above(stage) and is_whole_answer)
+        return Estimate(error, allowed).provided(self._bounds_from_below(stage, allowed) and is_whole_answer)
 
     @staticmethod
     def _regret(stages: Sequence[Stage]) -> float:
@@ -123,7 +139,7 @@ class PolicySearch:
         if earlier.thresholds.shape != cut.thresholds.shape or not (earlier.is_lasting and cut.is_lasting):
             return math.inf
         ratio = stages[1].gap / stages[0].gap
-        return cut.regret(earlier, _SAFETY * max(1.0, ratio / (1 - ratio)))
+        return cut.regret(earlier, stages[1].gap, _SAFETY * max(1.0, ratio / (1 - ratio)))
 
     def _refuse(self, error: float, limit: LimitError) -> float:
         stage = self.refinement.finest
@@ -132,8 +148,16 @@ class PolicySearch:
         raise LimitError(f"at {stage.cut.truncation.ceiling:,} levels the best policy {found}. With more, {limit}")
 
     @cached_property
-    def _high_levels(self) -> HighLevels:
-        return HighLevels(self._structure, self._search.expansion)
+    def _least_drifts(self) -> dict[Phase, float]:
+        return least_drifts(self._structure, self._search.expansion)
+
+    @cached_property
+    def _may_climb(self) -> bool:
+        """Whether the levels repeat, and some policy is not sure to come down them."""
+        return self._structure.repeat and min(least_drifts(self._structure, self._search.expansion, -1).values()) <= 0
+
+    def _above(self, truncation: Truncation) -> LevelAbove:
+        return LevelAbove(self._structure, self._search.expansion, self._problem, truncation.ceiling)
 
     def _far_costs(self, ceiling: int) -> tuple[Floats, Floats]:
         """The cost at the top of the cut, (phases,), and at doubling levels above it, (levels, phases)."""
@@ -144,45 +168,54 @@ class PolicySearch:
                 rows.append([self._problem.cost((ceiling, *state[1:])) for state in states])
         return np.array(rows[0]), np.array(rows[1:]).reshape(-1, len(states))
 
-    def _cheaper_above(self, stage: Stage) -> bool:
-        """Whether a policy might do better by staying on levels above the cut."""
+    def _has_uneven_costs(self, ceiling: int) -> bool:
+        top, far = self._far_costs(ceiling)
+        return bool((np.ptp(far - top, axis=1) > 1e-9 * np.abs(far).max(axis=1)).any())
+
+    def _grows(self, stage: Stage) -> bool:
+        """Whether the cost grows above the cut, or the policy is stable all the same."""
         top, far = self._far_costs(stage.cut.truncation.ceiling)
-        rewards = any(price < 0 for price in self._problem.prices.given.values())
-        cheaper = far < np.minimum(top - self._problem.tol * stage.cut.scale, math.inf if rewards else stage.cost.value)
-        if not cheaper.any():
-            return False
-        if self._structure.repeat and min(self._high_levels.least_drifts(-1).values()) > 0:
-            return False  # Every policy comes down.
-        if cheaper[-1].any() and (np.diff(far[-2:], axis=0) < 0).any():
-            raise InvalidModelError(
-                "the cost keeps falling as the number grows, so a policy that lets it grow further may always be "
-                "better. Add a cost for each customer, or a finite room."
-            )
-        return True
+        return stage.instability is None or not len(far) or bool((far > top).any())
+
+    def _bounds_from_below(self, stage: Stage, allowed: float) -> bool:
+        """Whether no policy can do better on the levels above the cut: none costs less there, or none gets there."""
+        cut, least = stage.cut, stage.cost.value - allowed
+        top, far = self._far_costs(cut.truncation.ceiling)
+        dips = float(np.maximum(top - far, 0.0).max(initial=0.0))
+        if not stage.price_of_loss and cut.least_untrusted_cost() - dips >= least:
+            return True
+        if self._structure.repeat and self._above(cut.truncation).least_cost(stage.price_of_loss) - dips >= least:
+            return True
+        if not self._may_climb:
+            stakes = cut.scale + float(np.abs(top).max())
+            if cut.most_share_untrusted() * stakes <= allowed:
+                return True
+        if len(far) > 1 and ((self._may_climb and cut.truncation.reach >= _VERDICT_REACH) or not stage.is_cheap):
+            if (far[-1] < np.minimum(far[-2], least)).any():
+                raise InvalidModelError(
+                    "the cost keeps falling as the number grows, so a policy that lets it grow further may always be "
+                    f"better. {_ADVICE}"
+                )
+            if self._may_climb and not dips and (far == top).all():
+                raise UnstableError(f"{_UNBOUNDED} {_ADVICE}")
+        return False
 
     def _require_hope(self, stage: Stage) -> None:
-        """Raise if a higher cut would not give a policy of finite cost either. Else make it pay for what it loses."""
+        """Raise if a higher cut would not give a policy of finite cost either."""
         truncation = stage.cut.truncation
         if stage.instability is None:
             if not stage.is_cheap:
-                raise InvalidModelError(
+                raise LimitError(
                     f"the best policy up to level {truncation.ceiling:,} has an infinite long-run cost: a timer's tail "
-                    "is so heavy that the mean of the cost diverges."
+                    "is so heavy that the mean of the cost diverges. Leave out the options that start it."
                 )
             return
         if self._structure.repeat:
-            require_stabilizable(stage.cut, self._high_levels.least_drifts())
+            require_stabilizable(stage.cut, self._least_drifts)
         elif not stage.is_cheap:
             self._require_stable_when_emptiest(truncation)
-        top, far = self._far_costs(truncation.ceiling)
-        if not len(far) or (far > top).any():
-            if self._structure.repeat:
-                self._price_of_loss = self._high_levels.price_of_a_customer(self._problem, truncation.ceiling)
-        elif truncation.reach >= _VERDICT_REACH or not stage.is_cheap:
-            raise UnstableError(
-                "the cheapest policy lets the number grow without bound, since the cost does not grow with it. Add a "
-                f"cost for each customer, or a finite room. Under that policy, {stage.instability}"
-            )
+        if not self._grows(stage) and (truncation.reach >= _VERDICT_REACH or not stage.is_cheap):
+            raise UnstableError(f"{_UNBOUNDED} {_ADVICE} Under that policy, {stage.instability}")
 
     def _require_stable_when_emptiest(self, truncation: Truncation) -> None:
         emptiest = Cut(truncation, truncation.levels.astype(float), np.zeros(len(truncation.graph.events)))

@@ -10,7 +10,7 @@ from chains.decisions.cut import Cut
 from chains.decisions.problem import Problem
 from chains.rules.expansion import Phase, PhaseExpansion, phase_of
 from chains.rules.held_level import held_process
-from chains.rules.tail_structure import TailStructure
+from chains.rules.tail_structure import RelativeMove, TailStructure
 from mam.arrays import Floats
 from mam.errors import UnstableError
 from mam.finite.policy_iteration import best_policy
@@ -22,42 +22,61 @@ from mam.regenerative.control import Embedded, embedded_decisions
 _LEAN = 1e-13
 
 
-class HighLevels:
-    """The decision process of the phases, in which the level is held. Its transitions keep their jumps."""
+class _HeldDecisions:
+    """The decision process of the phases, in which the level is held. Its transitions keep their `jumps`."""
 
-    def __init__(self, structure: TailStructure, expansion: PhaseExpansion) -> None:
-        self._phases = phases = list(structure.moves)
-        process = held_process(structure.moves, lambda phase: ((structure.base, *phase[0]), phase[1]), expansion)
+    def __init__(self, moves: dict[Phase, list[RelativeMove]], level: int, expansion: PhaseExpansion) -> None:
+        self.phases = phases = list(moves)
+        process = held_process(moves, lambda phase: ((level, *phase[0]), phase[1]), expansion)
         self._is_decision = np.zeros(process.size, bool)
         self._is_decision[: len(phases)] = [is_deciding((0, *fields)) for fields, _ in phases]
         self._process = replace(process, roots=np.flatnonzero(~self._is_decision))
-        self._jumps = process.transitions.jump.astype(float)
-        names = [move.name for moves in structure.moves.values() for move in moves]
-        self._names = names + [None] * (len(self._jumps) - len(names))
+        self.jumps = process.transitions.jump.astype(float)
+        names = [move.name for listed in moves.values() for move in listed]
+        self.names = names + [None] * (len(self.jumps) - len(names))
 
-    def _embedded(self, prices: Floats, costs: Floats | float = 0.0) -> Embedded:
+    def embedded(self, prices: Floats, costs: Floats | float = 0.0) -> Embedded:
         process = self._process
-        numbers = {name: number for number, name in enumerate(self._names)}
-        labels = np.array([numbers[name] for name in self._names])
+        numbers = {name: number for number, name in enumerate(self.names)}
+        labels = np.array([numbers[name] for name in self.names])
         start = np.zeros(len(process.roots))
         return embedded_decisions(process, self._is_decision, labels, costs + np.zeros(process.size), prices, start)
 
-    def least_drifts(self, sign: int = 1) -> dict[Phase, float]:
-        """From each phase, the least rise per unit time that a policy can have; with `sign` -1, the least fall."""
-        embedded = self._embedded(sign * (self._jumps + _LEAN * np.abs(self._jumps)))
-        gains = zip(embedded.periods.tolist(), best_policy(embedded.process).evaluation.gains.tolist(), strict=True)
-        return {self._phases[state]: gain for state, gain in gains if state < len(self._phases)}
 
-    def price_of_a_customer(self, problem: Problem, level: int) -> float:
-        """The shadow price of a rise, for the cheapest policy that holds the number at this level.
+def least_drifts(structure: TailStructure, expansion: PhaseExpansion, sign: int = 1) -> dict[Phase, float]:
+    """From each phase, the least rise per unit time that a policy can have; with `sign` -1, the least fall."""
+    held = _HeldDecisions(structure.moves, structure.base, expansion)
+    embedded = held.embedded(sign * (held.jumps + _LEAN * np.abs(held.jumps)))
+    gains = zip(embedded.periods.tolist(), best_policy(embedded.process).evaluation.gains.tolist(), strict=True)
+    return {held.phases[state]: gain for state, gain in gains if state < len(held.phases)}
 
-        A stable policy falls as much as it rises, so one more customer up there costs no less.
-        """
-        costs = np.zeros(self._process.size)
-        for state in np.flatnonzero(~self._is_decision[: len(self._phases)]).tolist():
-            costs[state] = problem.cost((level, *self._phases[state][0]))
-        priced = self._embedded(np.array([*map(problem.prices.of, self._names)], float), costs)
-        return shadow_price(priced.process, self._embedded(self._jumps).process)
+
+class LevelAbove:
+    """What policies cost while they stay on a high level, if each rise is charged some price and each fall refunds it.
+
+    In a stable policy these cancel. So if no policy then costs less than g up there, a customer more is worth at least
+    that price to a model whose optimum is g or less, and a cut that charges it for each lost one is a lower bound.
+    """
+
+    def __init__(self, structure: TailStructure, expansion: PhaseExpansion, problem: Problem, level: int) -> None:
+        def as_a_fall(move: RelativeMove, phase: Phase) -> RelativeMove:
+            return move._replace(restart=False, jump=move.jump - level, phase=phase) if move.restart else move
+
+        moves = {phase: [as_a_fall(move, phase) for move in listed] for phase, listed in structure.moves.items()}
+        held = _HeldDecisions(moves, level, expansion)
+        states = [(level, *fields) for fields, _ in held.phases]
+        costs = np.array([0.0 if is_deciding(state) else problem.cost(state) for state in states])
+        self._priced = held.embedded(np.array([*map(problem.prices.of, held.names)], float), costs).process
+        self._rises = held.embedded(held.jumps).process
+
+    def least_cost(self, price: float) -> float:
+        priced, rises = self._priced, self._rises
+        charged = priced._replace(costs=priced.costs + price * rises.costs, prices=priced.prices + price * rises.prices)
+        return float(best_policy(charged).evaluation.gains.min())
+
+    def price(self, least_cost: float) -> float:
+        """About the highest that keeps to this least cost; if there is none, the one that comes nearest."""
+        return shadow_price(self._priced, self._rises, least_cost)
 
 
 def require_stabilizable(cut: Cut, drifts: dict[Phase, float]) -> None:

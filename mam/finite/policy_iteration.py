@@ -66,6 +66,7 @@ class Evaluation:
         times = np.bincount(self._labels, solved.probabilities * process.times)[self._labels]
         self.frequencies = solved.probabilities / np.where(times > 0, times, np.inf)
         self.gains = np.where(times > 0, np.bincount(self._labels, self.frequencies * costs)[self._labels], TIMELESS)
+        self.reached = reached_from(self.rates, process.start > 0) | (not process.start.any())
         self.scale = self.most_in_a_class(np.abs(costs))
         self.rounding = solved.error / int(partition.closed.sum())
 
@@ -98,8 +99,8 @@ class Evaluation:
         return totals
 
     def most_in_a_class(self, amounts: Floats) -> float:
-        """From an amount for each period, the most that a closed class has per unit time."""
-        return float(np.bincount(self._labels, self.frequencies * amounts).max())
+        """From an amount for each period, the most per unit time of a closed class that the start leads to."""
+        return float(np.bincount(self._labels, self.frequencies * amounts * self.reached).max())
 
 
 class Comparison:
@@ -186,5 +187,5 @@ def _blurred(process: DecisionProcess, evaluation: Evaluation, comparison: Compa
     blurred = np.zeros(len(evaluation.policy), bool)
     blurred[process.owners[(comparison.excess <= comparison.noise) & (comparison.distances > _BLURRED_STEPS)]] = True
     if blurred.any():
-        blurred &= reached_from(evaluation.rates, process.start > 0) @ process.to_decisions > 0
+        blurred &= evaluation.reached @ process.to_decisions > 0
     return blurred

@@ -6,12 +6,15 @@ import scipy.sparse
 from mam.finite.policy_iteration import DecisionProcess
 from mam.linalg.sparse import total_rates
 
+_SLACK = 1e-3  # Keeps a multiplier inside its range, whatever the tolerances of the program.
 
-def shadow_price(process: DecisionProcess, constrained: DecisionProcess) -> float:
-    """Of the least average cost, where that of `constrained` may not be above 0. It is 0 if no policy keeps to that.
 
-    The two differ only in their costs and prices. The linear program finds the largest gain g, over a multiplier
-    m >= 0, relative values h of the states and values v of the decisions, such that
+def shadow_price(process: DecisionProcess, constrained: DecisionProcess, least_gain: float = np.inf) -> float:
+    """Of the least average cost, where that of `constrained` must be 0. If a higher multiplier still leaves the gain
+    above `least_gain`, nearly the highest such. It is 0 if no policy keeps to the constraint and no gain is asked for.
+
+    The two differ only in their costs and prices. The linear program is over a gain g, a multiplier m, relative values
+    h of the states and values v of the decisions, such that
 
         g time[i] <= cost[i] + m constrained cost[i] + the sum of the rates from i times the changes of value,
         v[d]      <= price[k] + m constrained price[k] + the mean h of the outcomes, for each option k of d.
@@ -30,9 +33,18 @@ def shadow_price(process: DecisionProcess, constrained: DecisionProcess) -> floa
     steps = np.append(leaving.diagonal() + np.abs(constrained.costs), np.ones(len(process.prices)))
     steps = np.where(steps > 0, steps, steps.max() or 1.0)
     matrix = scipy.sparse.diags_array(1 / steps) @ matrix
-    matrix = matrix @ scipy.sparse.diags_array([1 / matrix[:, [0]].max(), *np.ones(matrix.shape[1] - 1)])
+    longest = matrix[:, [0]].max()
+    matrix = matrix @ scipy.sparse.diags_array([1 / longest, *np.ones(matrix.shape[1] - 1)])
     bounds = np.append(process.costs, process.prices) / steps
     unit = np.abs(bounds).max() or 1.0
-    free = [(None, None), (0, None), *[(None, None)] * (matrix.shape[1] - 2)]
-    program = linprog(-np.eye(1, matrix.shape[1])[0], matrix, bounds / unit, bounds=free)
-    return float(program.x[1] * unit) if program.success else 0.0
+
+    def multiplier(maximized: int, least: float | None) -> float | None:
+        free = [(least, None), *[(None, None)] * (matrix.shape[1] - 1)]
+        program = linprog(-np.eye(1, matrix.shape[1], maximized)[0], matrix, bounds / unit, bounds=free)
+        return float(program.x[1] * unit) if program.success else None
+
+    highest = multiplier(1, least_gain * longest / unit) if np.isfinite(least_gain) else None
+    best = multiplier(0, None)
+    if highest is None:
+        return best or 0.0
+    return highest - _SLACK * (abs(highest) if best is None else highest - best)

@@ -173,6 +173,60 @@ def test_a_cheap_stretch_far_above_the_first_cut_is_found(monkeypatch):
     assert best.result.number.mean == pytest.approx(300, abs=0.1)
 
 
+def two_queues(n, mode, *, load):
+    """One is chosen at the start, for good."""
+    if mode == "new":
+        return Rate(1, Choice({"gamble": {(0, "a"): 1 - 1e-6, (0, "over"): 1e-6}, "b": (0, "b"), "a": (0, "a")}))
+    return [Rate({"a": 0.5, "b": load, "over": 1.2}[mode], (n + 1, mode)), Rate(min(n, 1), (max(n - 1, 0), mode))]
+
+
+@pytest.mark.parametrize(("load", "rent"), [(0.99, 80), (0.9, 7.99999), (0.9, 8.00001)])
+def test_a_closed_class_that_the_cut_flatters_is_not_taken(load, rent):
+    best = control(Rules(two_queues, (0, "new"), parameters={"load": load}), lambda n, mode: n + rent * (mode != "b"))
+    assert abs(best.cost - min(1 + rent, load / (1 - load))) <= best.error < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("cost", "prices", "least"),
+    [
+        (lambda n, mode: 1e-5 * n, {"sale a": -1.97, "sale b": -1}, 99e-5 - 0.99),
+        (lambda n, mode: 1.5 if mode == "a" else 100 * (n == 0), None, 1),
+        (lambda n, mode: 0 if mode == "a" else 50 - n, None, 50 - 99),
+    ],
+)
+def test_a_policy_that_the_cut_harms_is_not_passed_over(cost, prices, least):
+    def rules(n, mode):
+        yield Rate(0.5 if mode == "a" else 0.99, (n + 1, mode))
+        if n:
+            yield Rate(1, (n - 1, mode) if n > 1 else Choice({"a": (0, "a"), "b": (0, "b")}), f"sale {mode}")
+
+    best = control(Rules(rules, (0, "a")), cost, prices)
+    assert abs(best.cost - least) <= best.error < 1e-8
+
+
+def test_a_falling_cost_is_fine_where_no_policy_gets_far():
+    def rules(n):
+        return [Rate(100, Choice({"refuse": n, "admit": n + 1})), Rate(n, max(n - 1, 0))]
+
+    assert control(Rules(rules, 0), lambda n: -n, {"admit": 0.5}).cost == pytest.approx(-50, rel=1e-10)
+
+
+def test_an_option_that_comes_back_far_up_is_found():
+    """The fast speed saves about 1.2 n / 0.2 per unit time where the server is slow, and costs n^2 / 20."""
+    best = control(speeds(slow=1.2, fast=2.4), lambda n, mode: n + (mode == "fast") * n * n / 20, {"change": 1e-6})
+    assert [best.choice((n, "slow"), "arrival") for n in (100, 140, 10**5)] == ["change", "stay", "stay"]
+
+
+def test_an_unnamed_rate_keeps_its_label_where_another_has_no_choice():
+    def rules(n):
+        yield Rate(0.5, Choice({"admit 1": n + 1, "refuse 1": n}) if n >= 2 else n + 1)
+        yield Rate(0.5, Choice({"admit 2": n + 1, "refuse 2": n}))
+        yield Rate(min(n, 1), max(n - 1, 0))
+
+    table = control(Rules(rules, 0), number, {"refuse 1": 30, "refuse 2": 5}).decisions
+    assert set(table.option[table.event == "arrival 2"]) == {"admit 2", "refuse 2"}
+
+
 def test_losing_customers_pays_only_where_the_room_is_real():
     def cost(n, mode):
         return n / 100 + 8 * (mode == "fast")
@@ -269,6 +323,12 @@ def thrashing(n):
         (lambda: control(chains.NPolicy(0.5, Erlang(2, 1), 3), number), chains.InvalidModelError, "chains.optimize"),
         (lambda: control(speeds(9), running).choice((3, "slow")), chains.InvalidModelError, "arrival, departure"),
         (lambda: control(speeds(9), running).choice((30, "slow"), "departure"), chains.InvalidModelError, "no policy"),
+        (lambda: control(speeds(9), running).choice(3), chains.InvalidModelError, "needs the fields"),
+        (
+            lambda: control(Rules(lambda n: Rate(1, Choice({"go": 0, "stay": n}), "go"), 0), prices={"go": 1}),
+            chains.InvalidModelError,
+            "rename one",
+        ),
         (lambda: Choice({}), chains.InvalidModelError, "dict from names to targets"),
         (lambda: Choice({1: 0}), chains.InvalidModelError, "must be text"),
         (lambda: Choice({"a": Choice({"b": 0})}), chains.InvalidModelError, "all the options in one"),
