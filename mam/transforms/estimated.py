@@ -27,6 +27,7 @@ class EstimatedDistribution(ContinuousDistribution):
     """
 
     _resolution = 1e-12
+    _stack_level = 6  # That of the caller of `sf`, for a warning.
 
     def __init__(self, at_once: float, tol: float | None) -> None:
         super().__init__(1, single=True)
@@ -88,10 +89,19 @@ class EstimatedDistribution(ContinuousDistribution):
                 f"{advice}"
             )
         rough = errors > (tol or TOL)
-        _warn(kind, x, errors, rough, "the law has a corner close by")
+        self._warn(kind, x, errors, rough, "the law has a corner close by")
         if kind == "sf" and (faint := ~rough & (errors > 1e-3 * np.abs(values) + TINY)).any():
-            _warn(kind, x, errors, faint & (x < self._end(float(x[faint].max()))), "a tail so small keeps few digits")
+            self._warn(
+                kind, x, errors, faint & (x < self._end(float(x[faint].max()))), "a tail so small keeps few digits"
+            )
         return np.where(values <= errors, 0.0, np.where(values >= 1 - errors, 1.0, values))
+
+    def _warn(self, name: str, x: Floats, errors: Floats, rough: Bools, cause: str) -> None:
+        for place in np.flatnonzero(rough)[:1]:
+            warnings.warn(
+                f"{name}({x[place]:.10g}) is known only to within {errors[place]:.0e}: {cause}.",
+                stacklevel=self._stack_level,
+            )
 
     def _end(self, time: float) -> float:
         """Where the law stops with a large atom, if the atoms are all of it; else inf."""
@@ -107,7 +117,7 @@ class EstimatedDistribution(ContinuousDistribution):
                 f"pdf({x[0, place]:.10g}) is near {values[place]:.4g}, but only to within {errors[place]:.1e}: the "
                 "density jumps close by. Ask for a time a little way off."
             )
-        _warn("pdf", x[0], errors, rough, "it jumps close by")
+        self._warn("pdf", x[0], errors, rough, "it jumps close by")
         return np.where(values > errors, values, 0.0)[None]
 
     def _tails(self, x: Floats) -> tuple[Floats, Floats]:
@@ -158,8 +168,3 @@ class EstimatedDistribution(ContinuousDistribution):
             times = self._atoms_by(time).times
             found[place] = next(iter(times[np.abs(times - time) <= _FOUND * times]), time)
         return np.asarray(found)
-
-
-def _warn(name: str, x: Floats, errors: Floats, rough: Bools, cause: str) -> None:
-    for place in np.flatnonzero(rough)[:1]:
-        warnings.warn(f"{name}({x[place]:.10g}) is known only to within {errors[place]:.0e}: {cause}.", stacklevel=8)

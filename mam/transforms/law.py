@@ -9,7 +9,7 @@ import numpy as np
 from mam.arrays import TINY, Floats
 from mam.interpolation import lagrange
 from mam.transforms.atoms import Atoms
-from mam.transforms.estimated import EstimatedDistribution
+from mam.transforms.estimated import WORST, EstimatedDistribution
 from mam.transforms.inversion import horizons
 from mam.transforms.probabilities import AIM, TIE, Invertible, Kind, Probabilities
 from mam.transforms.probabilities import TOL as TOL
@@ -33,6 +33,8 @@ class Transform(Invertible, Protocol):
 class Law(EstimatedDistribution):
     """Times are measured against `_unit`: the mean of those that are not 0, or failing that a `typical` time."""
 
+    _stack_level = 7  # A result wraps it.
+
     def __init__(self, transform: Transform, mean: float, typical: float, tol: float = TOL) -> None:
         super().__init__(transform.at_once, tol=None)
         self._tol = tol
@@ -43,7 +45,7 @@ class Law(EstimatedDistribution):
 
     @functools.cached_property
     def _probabilities(self) -> Probabilities:
-        return Probabilities(self._transform, Atoms(*self._transform.atoms()), self._unit, self._tol)
+        return Probabilities(self._transform, Atoms(*self._transform.atoms()), self._unit, self._tol, WORST)
 
     def _estimate(self, kind: Kind, x: Floats, least: float = 0.0) -> tuple[Floats, Floats]:
         return self._probabilities.estimate(kind, x, least)

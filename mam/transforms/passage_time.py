@@ -43,7 +43,9 @@ class UpToHorizon:
     @cached_property
     def _probabilities(self) -> Probabilities:
         """It aims for a tenth of its tolerance, which atoms that are left out put beyond reach."""
-        return Probabilities(self, self.listed, self.horizon / 2, self._tol * (6 if self.listed.missed else 1))
+        return Probabilities(
+            self, self.listed, self.horizon / 2, self._tol * (6 if self.listed.missed else 1), self._tol
+        )
 
     @cached_property
     def listed(self) -> Atoms:

@@ -18,8 +18,8 @@ TOL = 1e-6  # The error of a probability, unless another is asked for.
 DENSITY_TOL = 1e-4  # The same for a density, relative to itself or to one over the time scale.
 AIM, _TAIL_AIM = 1e-10, 1e-8  # Relative errors below which no more terms, and no other line, are tried.
 TIE = 1e-12  # An atom this near, relatively, counts as hit.
-# What is spent on reaching the aim, on three digits of a small tail, and on reaching the tolerance.
-_EASY_WORK, _DIGITS_WORK, _HARD_WORK = 1e8, 5e8, 5e9
+# What is spent on the aim, on three digits of a small tail, on the tolerance, and on an error just above the worst.
+_EASY_WORK, _DIGITS_WORK, _HARD_WORK, _LAST_WORK = 1e8, 5e8, 5e9, 5e10
 _MAX_TERMS = 800_000
 _MAX_TILT = 1536
 _ATOMS_ERROR = 1e-12
@@ -49,13 +49,17 @@ class Invertible(Protocol):
 
 
 class Probabilities:
-    """`atoms` are those of the delayed part, or the largest of them. Times are measured against `unit`."""
+    """`atoms` are those of the delayed part, or the largest of them. Times are measured against `unit`.
 
-    def __init__(self, transform: Invertible, atoms: Atoms, unit: float, tol: float) -> None:
+    Work goes on until the error is well below `tol`, or at least no more than `worst`, if that is within reach.
+    """
+
+    def __init__(self, transform: Invertible, atoms: Atoms, unit: float, tol: float, worst: float) -> None:
         self._transform = transform
         self.atoms = atoms
         self._unit = unit
         self._tol = tol
+        self._worst = worst
         self._spread = transform.delayed - math.fsum(atoms.weights)
         self._inversions: dict[tuple[float, int], Inversion] = {}
         self._logs: dict[tuple[float, int], float] = {}
@@ -135,7 +139,9 @@ class Probabilities:
             if kind == "sf" and terms * work < _DIGITS_WORK:
                 enough = np.minimum(enough, 1e-3 * sizes)
             settled = (errors <= enough / 10) & (terms * work > _EASY_WORK)
-            spent = 2 * terms > _MAX_TERMS or (terms * work > _HARD_WORK and terms > 2 * FIRST_TERMS)
+            near_miss = (kind != "pdf") & (self._worst < errors) & (errors < 5 * self._worst)
+            dear = terms * work > np.where(near_miss, _LAST_WORK, _HARD_WORK)
+            spent = (2 * terms > _MAX_TERMS) | (dear & (terms > 2 * FIRST_TERMS))
             return np.asarray((errors <= AIM * sizes) | settled | spent)
 
         def view(s: Complexes, known: Complexes) -> Complexes:
