@@ -26,11 +26,13 @@ from chains.rules.search import MAX_STATES, NodeSearch
 from mam.arrays import Floats
 from mam.errors import InvalidModelError, LimitError, UnstableError
 from mam.refinement import Estimate, Refinement, how_far
+from mam.regenerative.process import SUBORDINATED
 
 _FIRST_REACH, _JUMPS_IN_REACH = 64, 8
 _VERDICT_REACH = 512
 # A cut of this size takes about a second. Past it, only the cost is worth a higher one.
 _CHEAP_STATES, _CHEAP_ENTRIES = 40_000, 1_500_000
+_CHEAP_FALLS = 50_000  # The entries, where the number falls under a timer: no period is then a shift of another.
 _CROWDED = 0.3
 _SAFETY = 4
 _PROHIBITIVE = 1e30  # Times the size of the costs: the price of a customer lost where every policy climbs.
@@ -53,6 +55,12 @@ class Stage(NamedTuple):
     @property
     def is_cheap(self) -> bool:
         return len(self.cut.truncation.levels) < _CHEAP_STATES and self.cut.entries < _CHEAP_ENTRIES
+
+    @property
+    def is_worth_raising(self) -> bool:
+        """Only to learn decisions that are too rare to change the cost."""
+        falls = self.cut.truncation.graph.process.of_kind(SUBORDINATED).jump.min(initial=0) < 0
+        return self.is_cheap and not (falls and self.cut.entries > _CHEAP_FALLS)
 
 
 class PolicySearch:
@@ -127,7 +135,7 @@ class PolicySearch:
             return Estimate(math.inf, 0.0)
         allowed = max(self._problem.tol * max(cut.scale, abs(stage.cost.value)), 4 * own)
         error = own + min(stage.gap, self._regret(stages))
-        is_whole_answer = cut.is_lasting or self._structure.endless or not stage.is_cheap
+        is_whole_answer = cut.is_lasting or self._structure.endless or not stage.is_worth_raising
         return Estimate(error, allowed).provided(self._bounds_from_below(stage, allowed) and is_whole_answer)
 
     @staticmethod
