@@ -13,8 +13,9 @@ demo: $(VENV)/.installed
 	$(BIN)/chains solve docs/examples/sleeping-server.toml
 	$(BIN)/chains sweep docs/examples/sleeping-server.toml --vary threshold=1:10 --metric number.mean --metric cycle_rate
 
+# The tests of the architecture are part of `lint`.
 test: $(VENV)/.installed-dev
-	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long"
+	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long" --ignore tests/test_architecture.py
 
 # Bounds checks take one process, since checked kernels are not cached, and each process would compile them again.
 test-long: $(VENV)/.installed-dev

@@ -6,7 +6,7 @@ import chains
 from benchmarks.accuracy import formula_values, metrics_of
 from benchmarks.random_models import POLICIES, random_model
 
-MODELS = 50
+FIRST_MODELS, MODELS = 15, 200
 # A formula may refuse a value: a heavy tail makes the backlog too small for a difference and too spread out for a sum,
 # or an atom of the work puts a kink too near to the point of an inversion. Which values it refuses hangs on rounding,
 # so only their share is bounded. It is about 0.5% at most, over all models of a policy.
@@ -20,14 +20,12 @@ def promised(model):
     return 1e-6 if by_lattice else 1e-9
 
 
-@pytest.mark.parametrize(
-    "first", [0, *(pytest.param(first, marks=pytest.mark.long) for first in range(MODELS, 200, MODELS))]
-)
+@pytest.mark.parametrize("count", [FIRST_MODELS, pytest.param(MODELS, marks=pytest.mark.long)])
 @pytest.mark.parametrize("policy", POLICIES)
-def test_chain_meets_formula(policy, first):
+def test_chain_meets_formula(policy, count):
     asked = 0
     refused = []
-    for seed in range(first, first + MODELS):
+    for seed in range(count):
         model = random_model(policy, seed)
         result = model.solve()
         metrics = metrics_of(model)

@@ -161,6 +161,7 @@ def test_a_threshold_that_is_all_but_never_reached_is_found():
     assert [best.choice((n, "slow"), "arrival") for n in (190, 210)] == ["stay", "change"]
 
 
+@pytest.mark.long
 def test_a_cheap_stretch_far_above_the_first_cut_is_found(monkeypatch):
     monkeypatch.setattr("chains.decisions.search._CHEAP_STATES", 1000)
 

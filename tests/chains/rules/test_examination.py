@@ -158,9 +158,9 @@ def test_a_sample_level_is_no_threshold():
 @pytest.mark.parametrize(
     "model",
     [
-        two_kinds(lambda n: 0.5, lambda n: 1 / (1 + 0.005 * n)),
+        pytest.param(two_kinds(lambda n: 0.5, lambda n: 1 / (1 + 0.005 * n)), marks=pytest.mark.long),
         with_weather(lambda n: 0.5, lambda n: 0.4 + math.exp(-n / 3e4)),
-        plain(lambda n: 1.5, lambda n: 2 if n % 2 else 1),
+        pytest.param(plain(lambda n: 1.5, lambda n: 2 if n % 2 else 1), marks=pytest.mark.long),
         plain(lambda n: n + 1, lambda n: n + 0.5),
         plain(lambda n: 0.5 + 1e-9 * n, lambda n: 1),
     ],
@@ -170,6 +170,7 @@ def test_a_climb_far_up_is_unstable(model):
         model.solve()
 
 
+@pytest.mark.long
 def test_a_hump_out_of_reach_is_refused():
     with pytest.raises(chains.LimitError, match=r"levels up to .* matter"):
         two_kinds(lambda n: 0.5, lambda n: np.interp(n, [0, 5000, 5001, 9000, 9001], [1, 1, 0.1, 0.1, 1])).solve()

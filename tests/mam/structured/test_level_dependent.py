@@ -127,6 +127,7 @@ def test_rates_that_would_overflow_before_the_horizon(down, up):
     assert_allclose(level.pmf(range(20)), weights / weights.sum(), rtol=1e-13)
 
 
+@pytest.mark.long
 def test_a_queue_that_is_overloaded_only_far_up_is_unstable(monkeypatch):
     monkeypatch.setattr(cuts, "_MOST_LEVELS", 40_000)
     with pytest.raises(mam.UnstableError, match="no steady state"):
