@@ -163,7 +163,7 @@ def test_a_threshold_that_is_all_but_never_reached_is_found():
 
 @pytest.mark.long
 def test_a_cheap_stretch_far_above_the_first_cut_is_found(monkeypatch):
-    monkeypatch.setattr("chains.decisions.search._CHEAP_STATES", 1000)
+    monkeypatch.setattr("chains.decisions.stage._CHEAP_STATES", 1000)
 
     def rules(n):
         yield Rate(1, Choice({"refuse": n, "admit": n + 1}))
