@@ -160,6 +160,7 @@ def load(client, tmp_path, monkeypatch):
 
 
 def import_on_workers(client, folder):
+    client.wait_for_workers(2, timeout=120)  # One that another test has killed may still be on its way back.
     client.run(exec, f"import sys; sys.path.insert(0, {str(folder)!r}); import helper, plant", {})
 
 
