@@ -113,15 +113,15 @@ class Cut:
         trusted = self.embedded.decisions[self._levels < self.truncation.trusted]
         return {self.truncation.graph.nodes[node]: number for number, node in enumerate(trusted.tolist())}
 
-    def _shared_with(self, earlier: "Cut") -> tuple[Ints, Ints]:
-        """The trusted decisions of a lower cut: their numbers here, and there."""
-        return np.array([self._numbers[node] for node in earlier._numbers], np.int64), np.arange(len(earlier._numbers))
+    def _numbers_of(self, earlier: "Cut") -> Ints:
+        """Here, those of the trusted decisions of a lower cut. There they come first, and are numbered from 0."""
+        return np.array([self._numbers[node] for node in earlier._numbers], np.int64)
 
     def _as_in(self, earlier: "Cut") -> Ints:
         """Each decision takes the option at the same place in its list as the nearest one below it of a lower cut."""
-        here, there = self._shared_with(earlier)
+        here = self._numbers_of(earlier)
         ranks = np.full(len(self._firsts), -1)
-        ranks[here] = (earlier.best.evaluation.policy - earlier._firsts)[there]
+        ranks[here] = (earlier.best.evaluation.policy - earlier._firsts)[: len(here)]
         for members in self._families:
             ranks[members] = ranks[members[np.maximum.accumulate(np.arange(len(members)) * (ranks[members] >= 0))]]
         return np.asarray(self._firsts + ranks.clip(0, self._counts - 1))
@@ -138,7 +138,7 @@ class Cut:
         graph, policy = self.truncation.graph, self.best.evaluation.policy
         is_last = policy == self._firsts + self._counts - 1
         runs = {}
-        for members in self._families:
+        for family, members in enumerate(self._families):
             trusted = members[self._levels[members] < self.truncation.trusted]
             if not len(trusted):
                 continue
@@ -148,7 +148,7 @@ class Cut:
                 Run(str(graph.names[labels[first]]), levels[first], levels[end - 1], bool(is_last[trusted[end - 1]]))
                 for first, end in zip(firsts, [*firsts[1:], len(levels)], strict=True)
             ]
-            if len(trusted) < len(members) and self._lasts(trusted):
+            if self._lasting.get(family):
                 listed[-1] = listed[-1]._replace(last=math.inf)
             _, *fields, deciding = graph.nodes[self.embedded.decisions[members[0]]][0]
             runs[Place(tuple(fields), deciding.label)] = listed
@@ -156,11 +156,18 @@ class Cut:
         return Thresholds({place: runs[place] for place in sorted(runs, key=lambda place: together[place.fields])})
 
     @cached_property
-    def is_lasting(self) -> bool:
-        """Whether every place that goes on above the trusted levels is seen to keep its option there."""
+    def _lasting(self) -> dict[int, bool]:
+        """For each of the `_families` that goes on above the trusted levels, whether it is seen to keep its option."""
         trusted = self.truncation.trusted
-        open_ended = (members for members in self._families if self._levels[members[-1]] >= trusted)
-        return all(self._lasts(members[self._levels[members] < trusted]) for members in open_ended)
+        return {
+            family: self._lasts(members[self._levels[members] < trusted])
+            for family, members in enumerate(self._families)
+            if self._levels[members[-1]] >= trusted
+        }
+
+    @property
+    def is_lasting(self) -> bool:
+        return all(self._lasting.values())
 
     def _lasts(self, trusted: Ints) -> bool:
         """One option must be taken on all the plain levels, and no other may be catching up with it."""
@@ -172,7 +179,7 @@ class Cut:
         options = [self._firsts[mark] + np.arange(self._counts[mark]) for mark in marks]
         if not all(np.array_equal(labels[each], labels[options[0]]) for each in options):
             return False
-        excess = np.minimum(self.best.comparison.excess, TIMELESS)[options]
+        excess = np.minimum(self.best.comparison.excess[options], TIMELESS)
         noise = self.best.comparison.noise[options].sum(axis=0)
         widths = np.diff(self._levels[marks])
         slopes = np.diff(excess, axis=0) / widths[:, None]
@@ -204,9 +211,9 @@ class Cut:
     def regret(self, earlier: "Cut", gap: float, changes_to_come: float) -> float:
         """The most that other options could save, if the gain is too low by the `gap`, and the excess of each option
         changes by so many times its last change."""
-        here, there = self._shared_with(earlier)
+        here = self._numbers_of(earlier)
         owners, ranks = copies(self._counts[here])
-        options = self._firsts[here][owners] + ranks, earlier._firsts[there][owners] + ranks
+        options = self._firsts[here][owners] + ranks, earlier._firsts[owners] + ranks
         now, before = self.best.comparison, earlier.best.comparison
         excess = np.minimum(now.excess[options[0]], TIMELESS)
         change = np.abs(excess - np.minimum(before.excess[options[1]], TIMELESS))

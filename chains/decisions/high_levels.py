@@ -74,8 +74,10 @@ class HighLevels:
 
     def _grows(self, stage: Stage) -> bool:
         """Whether the cost grows above the cut, or the policy is stable all the same."""
+        if stage.instability is None:
+            return True
         top, far = self._far_costs(stage.cut.truncation.ceiling)
-        return stage.instability is None or not len(far) or bool((far > top).any())
+        return not len(far) or bool((far > top).any())
 
     def bounds_from_below(self, stage: Stage, allowed: float) -> bool:
         """Whether no policy can do better on the levels above the cut: none costs less there, or none gets there."""
