@@ -2,7 +2,7 @@
 
 For the levels of a chain it is Ramaswami's recursion, where `times` is the sojourn matrix of a level. The x[n] are row
 vectors, and the matrices may have an axis of points before their rows. `Series.renewed` solves the case of one phase:
-a sweep of a policy is made of such short sums, and runs faster on a kernel that forms four at a time.
+its kernel forms four sums at a time, which is faster where they run over hundreds of levels.
 """
 
 import numpy as np
